@@ -1,0 +1,5 @@
+"""`python -m torchprog`."""
+
+from torchprog.cli.main import main
+
+raise SystemExit(main())

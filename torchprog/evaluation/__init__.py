@@ -1,0 +1,1 @@
+"""Scores, backtests, model comparison and the maintenance plan."""

@@ -1,0 +1,31 @@
+"""Where the public names live. They are imported on first use, so that `torchprog --help` needs no torch."""
+
+import importlib
+import warnings
+from typing import Any
+
+LIFE_MODELS = {
+    "AgeOnly": "torchprog.models.ageonly",
+    "CoxPH": "torchprog.models.coxph",
+    "CoxVARX": "torchprog.models.coxvarx",
+    "DeepBrch": "torchprog.models.deepbrch",
+    "DeepSurv": "torchprog.models.deepsurv",
+    "LifeClock": "torchprog.models.lifeclock",
+    "MFGPCox": "torchprog.models.mfgpcox",
+    "NNJoint": "torchprog.models.nnjoint",
+    "Stack": "torchprog.models.stack",
+}
+MODELS = LIFE_MODELS | {"HealthModel": "torchprog.models.health"}
+EXPORTS = MODELS | {
+    "Fleet": "torchprog.data.fleet",
+    "Prognosis": "torchprog.prognosis",
+    "load": "torchprog.models.saving",
+}
+
+
+def resolve(name: str) -> Any:
+    """Import a public name, undoing the warning filters that the libraries behind it install on import."""
+    if name not in EXPORTS:
+        raise AttributeError(f"module 'torchprog' has no attribute {name!r}")
+    with warnings.catch_warnings():
+        return getattr(importlib.import_module(EXPORTS[name]), name)

@@ -1,0 +1,41 @@
+"""Writing a file so that a failure or a kill leaves the earlier one whole."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from torchprog.errors import OptionError
+
+StrPath = str | os.PathLike[str]
+
+
+def check_writable(path: StrPath) -> None:
+    """Refuse a destination that cannot take a file, so that a command can stop before its long work."""
+    target = Path(path)
+    if target.is_dir():
+        raise OptionError(f"Cannot write {target}: it is a folder. Name a file.")
+    if not target.parent.is_dir():
+        raise OptionError(f"Cannot write {target}: the folder {target.parent} does not exist. Create it first.")
+
+
+@contextmanager
+def atomic_write(path: StrPath) -> Iterator[Path]:
+    """Yield a temporary path with the same suffix, which replaces `path` once the block has ended without error."""
+    check_writable(path)
+    if Path(path).exists() and not Path(path).is_file():
+        yield Path(path)  # A pipe or a device cannot be replaced, and holds nothing to protect.
+        return
+    target = Path(path).resolve()
+    temporary = target.with_name(f".{uuid.uuid4().hex}.part{target.suffix}")
+    try:
+        yield temporary
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)

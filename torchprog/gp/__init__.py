@@ -1,0 +1,1 @@
+"""Gaussian processes: the convolved multitask kernel and its sparse posterior."""

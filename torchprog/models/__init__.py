@@ -1,0 +1,1 @@
+"""The models, their Lightning modules, and saving and loading."""

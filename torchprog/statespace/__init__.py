@@ -1,0 +1,1 @@
+"""State-space models: SDEs, Kalman filtering, copulas and physics layers."""

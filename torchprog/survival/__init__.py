@@ -1,0 +1,1 @@
+"""Survival analysis: baseline hazards, the Bayesian heads and the partial likelihood."""

@@ -1,0 +1,1 @@
+"""Time series: VARX, Granger tests, the grey model and similarity matching."""
