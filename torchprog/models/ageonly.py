@@ -1,0 +1,70 @@
+"""Remaining life from age alone: the yardstick that shows what sensors add."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import lightning as L
+import torch
+
+from torchprog.curves import Curves
+from torchprog.data.fleet import Fleet, Label
+from torchprog.models.base import Model, check_count
+from torchprog.prognosis import ANY_MODE
+from torchprog.survival.lifetimes import Lifetimes, fit_lifetimes
+
+
+class AgeOnly(Model):
+    """A smooth lifetime distribution with the modes' shares by age. It reads no sensor and no covariate.
+
+    Args:
+        seed: Of the posterior draws.
+    """
+
+    needs_sensors = False
+    removes_conditions = False
+    units_per_call = 4096
+
+    def __init__(self, seed: int = 0) -> None:
+        check_count("seed", seed, least=0)
+        self.seed = seed
+
+    def fit(self, fleet: Fleet, trainer: L.Trainer | None = None) -> Self:
+        """Learn from the units' ages and outcomes. Nothing here is trained by gradient, so `trainer` is unused."""
+        return super().fit(_without_columns(fleet) if isinstance(fleet, Fleet) else fleet, trainer)
+
+    def _fit(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
+        self.mode_labels = labelled_modes(fleet)
+        self._lifetimes = lifetimes_of(fleet, len(self.mode_labels), self.seed)
+
+    def _curves(self, fleet: Fleet, seed: int) -> Curves:
+        return self._lifetimes.curves(self._lifetimes.edges.new_tensor(fleet.age))
+
+    def _state(self) -> dict[str, Any]:
+        return self._lifetimes._asdict()
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._lifetimes = Lifetimes(**state)
+
+
+def labelled_modes(fleet: Fleet) -> tuple[Label, ...]:
+    """The modes of a model that learns them from labels."""
+    return fleet.modes if (fleet.mode >= 0).any() else (ANY_MODE,)
+
+
+def lifetimes_of(fleet: Fleet, modes: int, seed: int) -> Lifetimes:
+    """The fleet's prior prognosis. With `modes=1` the labels are ignored."""
+    columns = (fleet.age, fleet.failed, fleet.entry, fleet.mode.clip(max=modes - 1))
+    age, failed, entry, mode = (torch.from_numpy(column.copy()) for column in columns)
+    return fit_lifetimes(age, failed, entry, mode, modes, seed)
+
+
+def _without_columns(fleet: Fleet) -> Fleet:
+    return replace(
+        fleet,
+        sensors=(),
+        values=fleet.values[:, :0],
+        conditions=(),
+        condition_values=fleet.condition_values[:, :0],
+        covariates=(),
+        covariate_values=fleet.covariate_values[:, :0],
+    )
