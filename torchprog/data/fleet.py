@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike, NDArray
+
+from torchprog.data.assembly.build import assemble
+from torchprog.data.assembly.files import Paths, read_tables
+from torchprog.data.assembly.layout import Layout, checked
 
 Label = str | int | float
 Floats = NDArray[np.float64]
@@ -36,6 +42,11 @@ class Fleet:
         mode: Index into `modes`, or -1 where unlabelled, shape (units,).
         covariates: Names of the columns of `covariate_values`.
         covariate_values: Static covariates, shape (units, covariates).
+        categories: Static covariates that are text, by name: shape (units,), "" where a cell is empty.
+        installed: Where times were dates, the date at which each unit's age was zero. Ages are then days.
+        replaced: Where units have several lives, whether a later life follows this one, shape (units,).
+        layout: The keywords with which the tables were read.
+        ignored: The tables' columns that were left out, each with the reason.
     """
 
     units: tuple[Label, ...]
@@ -52,6 +63,84 @@ class Fleet:
     mode: Integers
     covariates: tuple[str, ...]
     covariate_values: Floats
+    categories: Mapping[str, NDArray[np.object_]] = field(default_factory=dict)
+    installed: pd.DatetimeIndex | None = None
+    replaced: NDArray[np.bool_] | None = None
+    layout: Mapping[str, Any] = field(default_factory=dict)
+    ignored: Mapping[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def from_frames(
+        cls, readings: pd.DataFrame | None, events: pd.DataFrame | None = None, **layout: Unpack[Layout]
+    ) -> Fleet:
+        """Build a fleet from its two tables. Names are matched whatever their letter case and stray spaces.
+
+        Args:
+            readings: `unit`, `time` and a column for each sensor, or the long form `unit`, `time`, `tag`, `value`.
+            events: One row a unit: `unit`, `time`, `failed`, and optionally `mode`, `entry`, `installed` and
+                covariates. Without it, every unit is running at its last reading.
+
+        Keyword Args:
+            unit, time, failed, mode, entry, installed, tag, value: The column with that role, if it has another name.
+            event_unit, event_time: Those two columns of the events, if they are not named as in the readings.
+            sensors: By default, every other numeric column of the readings.
+            conditions: Operating conditions among the readings.
+            covariates: Numbers or text. By default, every other column of the events.
+            ignore: Columns to leave out.
+            run_to_failure: A unit whose outcome the events do not give failed at its last known time.
+            repaired: Each events row ends a life, after which the unit is as new while its clock runs on.
+            life: A column of both tables that numbers the lives, where the clock restarts with each.
+            duplicates: For two different values at one time: "error", "mean", "min" or "max".
+            day_first: Whether 01/02/2025 is in February, where no date shows it.
+        """
+        return cls(**assemble(readings, events, layout))
+
+    @classmethod
+    def read(
+        cls,
+        readings: Paths,
+        events: Paths = None,
+        *,
+        header: Sequence[str] | None = None,
+        sheet: str | None = None,
+        events_sheet: str | None = None,
+        encoding: str | None = None,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+        **layout: Unpack[Layout],
+    ) -> Fleet:
+        """Build a fleet from files: CSV and other delimited text, xlsx or Parquet, compressed or not.
+
+        Args:
+            readings: A path, or a list of exports, which may overlap.
+            events: The same.
+            header: The names of the readings' columns, for a file that has none.
+            sheet: The workbook's sheet that has the readings.
+            events_sheet: The one that has the events.
+            encoding: The code page of text that is neither UTF-8, UTF-16 nor Windows-1252.
+            delimiter: One character, "tab" or "space", where it is not detected.
+            decimal: "." or ",", where the numbers do not show it.
+            layout: The keywords of `from_frames`.
+        """
+        dialect = {"header": header, "sheet": sheet, "events_sheet": events_sheet, "encoding": encoding}
+        dialect |= {"delimiter": delimiter, "decimal": decimal}
+        return cls.from_frames(*read_tables(readings, events, checked(layout) | dialect), **layout)
+
+    def to_frames(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The readings and the events, which `from_frames(readings, events, conditions=fleet.conditions)` inverts."""
+        ids, owner = pd.Series(self.units).to_numpy(), self.owner
+        readings = {"unit": ids[owner], "time": self._moments(self.times, owner)}
+        readings |= dict(zip(self.sensors, self.values.T, strict=True))
+        readings |= dict(zip(self.conditions, self.condition_values.T, strict=True))
+        events = {"unit": ids, "time": self._moments(self.age, np.arange(len(self))), "failed": self.failed.astype(int)}
+        if self.modes:
+            events["mode"] = np.array([*self.modes, None], dtype=object)[self.mode]
+        if self.entry.any():
+            events["entry"] = self.entry
+        if self.installed is not None:
+            events["installed"] = self.installed
+        events |= dict(zip(self.covariates, self.covariate_values.T, strict=True)) | dict(self.categories)
+        return pd.DataFrame(readings), pd.DataFrame(events)
 
     def __len__(self) -> int:
         return len(self.units)
@@ -87,6 +176,9 @@ class Fleet:
             entry=self.entry[chosen],
             mode=self.mode[chosen],
             covariate_values=self.covariate_values[chosen],
+            categories={name: levels[chosen] for name, levels in self.categories.items()},
+            installed=None if self.installed is None else self.installed[chosen],
+            replaced=None if self.replaced is None else self.replaced[chosen],
         )
 
     def at(self, age: ArrayLike) -> Fleet:
@@ -106,6 +198,11 @@ class Fleet:
             entry=np.minimum(self.entry, now),
             mode=np.full_like(self.mode, UNLABELLED),
         )
+
+    def _moments(self, ages: Floats, owner: Integers) -> Any:
+        if self.installed is None:
+            return ages
+        return self.installed[owner] + np.round(ages * 86_400e6).astype("timedelta64[us]")
 
     def _with_rows(self, rows: NDArray[Any], **changes: Any) -> Fleet:
         return replace(

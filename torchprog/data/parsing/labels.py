@@ -1,0 +1,105 @@
+"""Names, ids and yes-or-no cells, whatever their letter case and stray spaces."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from torchprog.errors import DataError
+
+Label = str | int | float
+
+EMPTY_WORDS = frozenset(
+    ["", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n", "-", "--", "–", "—", "?"]
+)
+_YES = "1 1.0 true t yes y x ✓ failed fail failure wahr ja j oui vrai sí si sim verdadero"
+_NO = "0 0.0 false no n running censored suspended removed falsch nein non faux não nee falso"
+_FLAGS = dict.fromkeys(_YES.split(), 1.0) | dict.fromkeys(_NO.split(), 0.0)
+_INVISIBLE = dict.fromkeys([0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF])
+
+
+def tidy(text: Any) -> str:
+    """Text with composed accents, single spaces and nothing invisible."""
+    return " ".join(unicodedata.normalize("NFC", str(text)).translate(_INVISIBLE).split())
+
+
+def fold(text: Any) -> str:
+    """What two spellings of one label share."""
+    return tidy(text).casefold()
+
+
+def find_name(name: Any, names: Iterable[str]) -> str | None:
+    """The column that `name` means: spelt the same, or else apart from case, spaces and underscores."""
+    names = list(names)
+    if name in names:
+        return name
+    key = _name_key(name)
+    matches = [each for each in names if _name_key(each) == key]
+    return matches[0] if len(matches) == 1 else None
+
+
+def suggestion(name: str, names: Iterable[str]) -> str:
+    """A sentence on the nearest of `names`, or nothing."""
+    close = difflib.get_close_matches(str(name), list(names), n=1, cutoff=0.7)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def listed(items: Iterable[Any], most: int = 5) -> str:
+    """The first few items, for a message."""
+    items = list(items)
+    shown = ", ".join(repr(item[:60] if isinstance(item, str) else item) for item in items[:most])
+    return shown + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def natural_key(label: Label) -> tuple[Any, ...]:
+    """Sorts numbers first, and P2 before P10."""
+    if not isinstance(label, str):
+        return 0, label
+    parts = re.split(r"([0-9]{1,100})", label.casefold())
+    return 1, [int(part) if i % 2 else part for i, part in enumerate(parts)], label
+
+
+def to_labels(column: pd.Series, empty: Collection[str] = ("",)) -> tuple[NDArray[np.int64], list[Label]]:
+    """Each cell's index (-1 where empty) into the column's sorted labels. Of two spellings, the commoner is kept."""
+    try:
+        codes, values = pd.factorize(column)
+    except TypeError as error:
+        raise DataError(f"The column {column.name!r} holds lists or records. Give one id in each cell.") from error
+    plain = [_plain(value) for value in values]
+    keys = [fold(label) for label in plain]
+    counts = np.bincount(codes + 1, minlength=len(plain) + 1)[1:]
+    spelling: dict[str, Label] = {}
+    for i in sorted(range(len(plain)), key=lambda i: (-counts[i], natural_key(plain[i]))):
+        if keys[i] not in empty:
+            spelling.setdefault(keys[i], plain[i])
+    order = sorted(spelling, key=lambda key: natural_key(spelling[key]))
+    position = {key: i for i, key in enumerate(order)}
+    return np.array([*(position.get(key, -1) for key in keys), -1])[codes], [spelling[key] for key in order]
+
+
+def to_flags(column: pd.Series) -> NDArray[np.float64]:
+    """1 for yes, 0 for no and NaN for an empty cell."""
+    codes, labels = to_labels(column, EMPTY_WORDS)
+    if unknown := [label for label in labels if fold(label) not in _FLAGS]:
+        raise DataError(
+            f"The column {column.name!r} holds {listed(unknown)}. Write 1, yes or true for a failure and 0, no or "
+            "false for a unit that was still running; kinds of failure belong in the column 'mode'."
+        )
+    return np.array([*(_FLAGS[fold(label)] for label in labels), np.nan])[codes]
+
+
+def _name_key(name: Any) -> str:
+    return fold(str(name).replace("_", " "))
+
+
+def _plain(value: Any) -> Label:
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float):
+        # pandas turns a column of whole numbers with an empty cell into floats.
+        return int(value) if value.is_integer() else value
+    return value if type(value) is int else tidy(value)
