@@ -1,12 +1,15 @@
 """Remaining life from age alone: the yardstick that shows what sensors add."""
 
+import math
 from dataclasses import replace
 from typing import Any, Self
 
 import lightning as L
+import numpy as np
 import torch
+from torch import Tensor
 
-from torchprog.curves import Curves
+from torchprog.curves import Curves, restricted_mean
 from torchprog.data.fleet import Fleet, Label
 from torchprog.models.base import Model, check_count
 from torchprog.prognosis import ANY_MODE
@@ -56,6 +59,27 @@ def lifetimes_of(fleet: Fleet, modes: int, seed: int) -> Lifetimes:
     columns = (fleet.age, fleet.failed, fleet.entry, fleet.mode.clip(max=modes - 1))
     age, failed, entry, mode = (torch.from_numpy(column.copy()) for column in columns)
     return fit_lifetimes(age, failed, entry, mode, modes, seed)
+
+
+def with_prior(curves: Curves, prior: Lifetimes, age: Tensor, informed: np.ndarray) -> Curves:
+    """Give the fleet's prior prognosis to the units that are not `informed` by a reading."""
+    grid, survival, probs = prior.curves(age)
+    assert survival is not None and probs is not None
+    if curves.survival is None or curves.survival.shape[1] == 1:
+        survival = (survival * probs[..., None]).sum(1, keepdim=True)
+    keep = torch.as_tensor(informed, device=age.device)[:, None]
+    probs = None if curves.mode_probs is None else curves.mode_probs.where(keep, probs)
+    if curves.survival is None:
+        return Curves(
+            curves.horizons.where(keep, restricted_mean(grid, survival[:, 0], math.inf)[:, None]), None, probs
+        )
+    points = max(grid.shape[-1], curves.horizons.shape[-1])
+
+    def padded(values: Tensor) -> Tensor:
+        return torch.nn.functional.pad(values, (points - values.shape[-1], 0), mode="replicate")
+
+    horizons = padded(curves.horizons).where(keep, padded(grid))
+    return Curves(horizons, padded(curves.survival).where(keep[..., None], padded(survival)), probs)
 
 
 def _without_columns(fleet: Fleet) -> Fleet:
