@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike, NDArray
 from torchprog.data.assembly.build import assemble
 from torchprog.data.assembly.files import Paths, read_tables
 from torchprog.data.assembly.layout import Layout, checked
+from torchprog.data.parsing.labels import Label
 
-Label = str | int | float
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
@@ -47,6 +47,7 @@ class Fleet:
         replaced: Where units have several lives, whether a later life follows this one, shape (units,).
         layout: The keywords with which the tables were read.
         ignored: The tables' columns that were left out, each with the reason.
+        standard: Whether a `Schema` has put it into the form in which models see it.
     """
 
     units: tuple[Label, ...]
@@ -68,6 +69,7 @@ class Fleet:
     replaced: NDArray[np.bool_] | None = None
     layout: Mapping[str, Any] = field(default_factory=dict)
     ignored: Mapping[str, str] = field(default_factory=dict)
+    standard: bool = False
 
     @classmethod
     def from_frames(
@@ -124,7 +126,8 @@ class Fleet:
         """
         dialect = {"header": header, "sheet": sheet, "events_sheet": events_sheet, "encoding": encoding}
         dialect |= {"delimiter": delimiter, "decimal": decimal}
-        return cls.from_frames(*read_tables(readings, events, checked(layout) | dialect), **layout)
+        fleet = cls.from_frames(*read_tables(readings, events, checked(layout) | dialect), **layout)
+        return replace(fleet, layout={**fleet.layout, "header": list(map(str, header))}) if header else fleet
 
     def to_frames(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The readings and the events, which `from_frames(readings, events, conditions=fleet.conditions)` inverts."""

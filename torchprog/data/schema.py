@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
+from torchprog.data.experience import Experience
 from torchprog.data.fleet import Fleet, Floats
+from torchprog.data.leaks import leak_warnings
+from torchprog.data.levels import common_levels, with_indicators, with_numbers
+from torchprog.data.parsing.labels import find_name, listed
 from torchprog.errors import DataError, DataWarning
 
 # Standardised numbers are rounded to these steps. A change of units then gives a model the same bits, not rounding
@@ -43,12 +48,14 @@ class Scaler:
         """Standardise the columns that were kept, found by name."""
         if not len(values):
             return np.empty((0, len(self.names)))
-        if missing := [name for name in self.names if name not in names]:
+        found = [find_name(name, names) for name in self.names]
+        if missing := [name for name, each in zip(self.names, found, strict=True) if each is None]:
             raise DataError(
                 f"The model was fitted with the {kind} columns {missing}, which this fleet lacks: it has "
-                f"{list(names)}. Add them, with empty cells where they were not measured."
+                f"{list(names)}. Add them to the {'events' if kind == 'covariate' else 'readings'}, with empty cells "
+                "where they are unknown."
             )
-        chosen = values[:, [names.index(name) for name in self.names]]
+        chosen = values[:, [names.index(name) for name in found]]
         return _rounded((chosen - np.array(self.mean)) / np.array(self.scale), _VALUE_STEP)
 
 
@@ -57,29 +64,96 @@ class Schema:
     """Maps a user's fleet to the standard form in which models see it.
 
     In that form time is in units of the training fleet's mean age, columns are sorted by name and standardised,
-    constant columns are gone, and an empty covariate is the training mean.
+    constant columns are gone, text covariates are indicators, and an empty covariate is the training mean.
+
+    Attributes:
+        levels: Those of each text covariate.
+        calendar: Whether the training times were dates.
+        layout: The keywords with which the training tables were read.
+        experience: The reach of the training fleet, unless that was in standard form already.
     """
 
     time_scale: float
     sensors: Scaler
     conditions: Scaler
     covariates: Scaler
+    levels: dict[str, list[str]] = field(default_factory=dict)
+    calendar: bool = False
+    layout: dict[str, Any] = field(default_factory=dict)
+    experience: Experience | None = None
 
     @classmethod
     def fit(cls, fleet: Fleet) -> Schema:
-        return cls(
+        """Learn from a training fleet, and warn of columns that are useless or that give the answer away."""
+        if not fleet.standard:
+            _warn(leak_warnings(fleet))
+        levels = {name: common_levels(cells) for name, cells in sorted(fleet.categories.items())}
+        if free := [name for name, each in levels.items() if not each]:
+            _warn([f"Ignoring text covariates that do not sort the units into a few groups: {', '.join(free)}."])
+        levels = {name: each for name, each in levels.items() if each}
+        fleet = with_indicators(fleet, levels)[0]
+        schema = cls(
             float(fleet.age.mean()),
             Scaler.fit(fleet.sensors, fleet.values, "sensor"),
             Scaler.fit(fleet.conditions, fleet.condition_values, "condition"),
             Scaler.fit(fleet.covariates, fleet.covariate_values, "covariate"),
+            levels,
+            fleet.installed is not None,
+            dict(fleet.layout),
         )
+        return schema if fleet.standard else replace(schema, experience=Experience.fit(schema._scaled(fleet)))
 
     @classmethod
     def from_state(cls, state: dict) -> Schema:
         """Invert `dataclasses.asdict`."""
-        return cls(state["time_scale"], *(Scaler(**state[key]) for key in ("sensors", "conditions", "covariates")))
+        scalers = {key: Scaler(**state[key]) for key in ("sensors", "conditions", "covariates")}
+        experience = Experience(**state["experience"]) if state.get("experience") else None
+        return cls(**(state | scalers | {"experience": experience}))
+
+    def align(self, fleet: Fleet) -> Fleet:
+        """Spell the readings' columns as in training, and sort them into sensors and conditions as they were there."""
+        if fleet.standard:
+            return fleet
+        given = [*fleet.sensors, *fleet.conditions]
+        conditions = [name for name in self.layout.get("conditions", []) if name not in self.sensors.names]
+        spelt = {find_name(name, given): name for name in (*self.sensors.names, *conditions)}
+        names = np.array([spelt.get(name, name) for name in given], dtype=object)
+        is_condition = np.array(
+            [spelt[name] in conditions if name in spelt else name in fleet.conditions for name in given], bool
+        )
+        values = np.hstack([fleet.values, fleet.condition_values])
+        return replace(
+            fleet,
+            sensors=tuple(names[~is_condition]),
+            values=values[:, ~is_condition],
+            conditions=tuple(names[is_condition]),
+            condition_values=values[:, is_condition],
+        )
 
     def apply(self, fleet: Fleet) -> Fleet:
+        """Put a fleet into standard form, and warn where it lies beyond the training fleet."""
+        if self.calendar and fleet.installed is None:
+            raise DataError(
+                "The model was fitted on dates and counts age in days, but this fleet's times are plain numbers, "
+                "in a unit that it cannot know. Give them as dates, with an 'installed' date for each unit."
+            )
+        if fleet.installed is not None and not self.calendar:
+            raise DataError(
+                "This fleet's times are dates, but the model was fitted on plain numbers, in a unit that it cannot "
+                "know. Give each unit's age in that unit, or fit again on dates."
+            )
+        numeric, unknown = with_indicators(with_numbers(fleet, self.covariates.names), self.levels)
+        standard = self._scaled(numeric)
+        if self.experience:
+            _warn(self.experience.doubts(standard, self.time_scale))
+            _warn(
+                f"The covariate {name!r} has levels that training showed seldom or never ({listed(levels)}). Those "
+                "units are taken as average in it."
+                for name, levels in unknown.items()
+            )
+        return standard
+
+    def _scaled(self, fleet: Fleet) -> Fleet:
         return replace(
             fleet,
             times=_rounded(fleet.times / self.time_scale, _TIME_STEP),
@@ -93,7 +167,13 @@ class Schema:
             covariate_values=np.nan_to_num(
                 self.covariates.apply(fleet.covariates, fleet.covariate_values, "covariate")
             ),
+            standard=True,
         )
+
+
+def _warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        warnings.warn(message, DataWarning, stacklevel=3)
 
 
 def _rounded(values: Floats, step: float) -> Floats:

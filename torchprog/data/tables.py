@@ -53,7 +53,8 @@ def read_table(
         raise OptionError(f"decimal must be '.' or ',', not {decimal!r}.")
     if not isinstance(path, str | os.PathLike):
         raise OptionError(f"Expected the path of a file, not a {type(path).__name__}. For frames, Fleet.from_frames.")
-    header = header.split(",") if isinstance(header, str) else header
+    if isinstance(header, str):
+        raise OptionError(f"header must be a list of names, such as {header.split(',')}.")
     expected = {*labels, *expected}
     try:
         data = unpacked(_bytes(path))
@@ -69,7 +70,7 @@ def read_table(
         del data
         return _typed(cleaned(names, columns), labels, decimal, delimiter or "")
     except DataError as error:
-        raise DataError(f"Cannot read {path}. {error}") from error
+        raise type(error)(f"Cannot read {path}. {error}") from error
 
 
 def _bytes(path: StrPath) -> bytes:

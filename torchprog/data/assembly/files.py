@@ -12,8 +12,6 @@ from torchprog.files import StrPath
 
 Paths = StrPath | Sequence[StrPath] | None
 
-FILE_KEYWORDS = ("header", "sheet", "events_sheet", "encoding", "delimiter", "decimal")
-
 
 def read_tables(
     readings: Paths, events: Paths, keywords: Mapping[str, Any]

@@ -64,7 +64,7 @@ def checked(keywords: Mapping[str, Any]) -> dict[str, Any]:
 class Columns:
     """A table whose columns are handed out by role, so that those with no role are left at the end."""
 
-    def __init__(self, frame: pd.DataFrame | None, title: str, layout: Mapping[str, Any]) -> None:
+    def __init__(self, frame: pd.DataFrame | None, title: str, layout: Mapping[str, Any], long: bool = False) -> None:
         if frame is not None and not isinstance(frame, pd.DataFrame):
             raise DataError(f"The {title} must be a DataFrame, not a {type(frame).__name__}. For files, Fleet.read.")
         frame = pd.DataFrame() if frame is None else frame
@@ -74,6 +74,7 @@ class Columns:
         if repeated := sorted({name for name in self.names if self.names.count(name) > 1}):
             raise DataError(f"The {title} have two columns named {listed(repeated)}. Rename or remove one.")
         self.frame, self.title, self.layout = frame.set_axis(self.names, axis=1), title, layout
+        self.long = long
         self.left = [name for name in self.names if not name.startswith("Unnamed: ")]
 
     def __len__(self) -> int:

@@ -1,8 +1,7 @@
 """The readings table as arrays: which columns are sensors, the long form, and rows that repeat."""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -26,9 +25,9 @@ def measurements(table: Columns, ignored: dict[str, str]) -> tuple[dict[str, Flo
         if found := find_name(name, columns):
             ignored[found] = "named in ignore"
             del columns[found]
-    conditions = _named(columns, "conditions", layout, len(table))
+    conditions = _named(columns, "conditions", table)
     if "sensors" in layout:
-        sensors = _named(columns, "sensors", layout, len(table))
+        sensors = _named(columns, "sensors", table)
         ignored |= dict.fromkeys(columns, "not named in sensors")
         return sensors, conditions
     sensors = {}
@@ -76,21 +75,23 @@ def one_row_a_time(
     return owner[starts], times[starts], merged
 
 
-def _named(columns: dict[str, pd.Series], kind: str, layout: Mapping[str, Any], rows: int) -> dict[str, Floats]:
-    chosen = {}
-    for name in layout.get(kind, ()):
+def _named(columns: dict[str, pd.Series], kind: str, table: Columns) -> dict[str, Floats]:
+    chosen, rows = {}, len(table)
+    for name in table.layout.get(kind, ()):
         if found := find_name(name, columns):
             numbers, text = split_numbers(columns.pop(found))
             if len(text) and np.isnan(numbers).all() and not is_numeric(numbers, text) and kind == "conditions":
                 raise DataError(f"The condition {name!r} holds text ({text[0]}). Give each of its states a number.")
             chosen[name] = finite_numbers(name, numbers, text)
-        elif rows:
+        elif rows and not table.long:
             raise DataError(
                 f"The readings have no column {name!r}, which is named in {kind}.{suggestion(name, columns)} "
                 f"There are {listed(columns, 30) or 'no others'}. Add it, with empty cells if it was not measured."
             )
         else:
-            chosen[name] = np.empty(0)
+            chosen[name] = np.full(rows, np.nan)
+            if rows:
+                warnings.warn(f"No reading has the tag {name!r}, so it is empty.", DataWarning, stacklevel=2)
     return chosen
 
 
@@ -120,4 +121,4 @@ def widened(table: Columns, ignored: dict[str, str]) -> Columns:
     source[codes, row] = np.arange(len(table))
     cells = value.astype(float).array if pd.api.types.is_numeric_dtype(value) else value.array
     columns = {str(name): cells.take(source[i], allow_fill=True) for i, name in enumerate(tags)}
-    return Columns(pd.concat([wide, pd.DataFrame(columns)], axis=1), table.title, layout)
+    return Columns(pd.concat([wide, pd.DataFrame(columns)], axis=1), table.title, layout, long=True)

@@ -16,6 +16,10 @@ _NUMBER = re.compile(r"[+−-]?[.,]?\d[\d.,:/ eETZ+'’-]*")
 _INDEX_NAMES = re.compile(r"|unnamed: \d+(\.\d+)?|index|level_0|#|row|\.\.\.1|__index_level_\d+__")
 
 
+class NoHeaderError(DataError):
+    """A table begins with its data."""
+
+
 def is_number(cell: str) -> bool:
     """Whether a cell looks like a number or a date, and so unlike a column's name."""
     return len(cell) < 100 and _NUMBER.fullmatch(cell.strip()) is not None
@@ -39,7 +43,7 @@ def find_header(rows: Sequence[Sequence[str]], expected: Collection[str]) -> int
         return max(words, key=lambda i: (len(filled[i]), -i))
     if full and numbers[full[0]] < len(filled[full[0]]) and not is_number(filled[full[0]][0]) and max(known):
         return full[0]
-    raise DataError(
+    raise NoHeaderError(
         f"It has no header: its first row is {listed(filled[full[0]] if full else filled[0])}. Add a row of names, or "
         "give them with --header unit,time,... (header= in Python)."
     )
