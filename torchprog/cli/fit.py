@@ -1,0 +1,34 @@
+"""Fit a model to sensor readings and failure records, and save it."""
+
+import sys
+from collections.abc import Sequence
+
+from torchprog.cli.choice import MODEL_NAMES, add_class_flag, built, own_class
+from torchprog.cli.flags import add_fleet_flags, command_parser, input_files, read_fleet
+from torchprog.cli.output import check_outputs
+from torchprog.exports import resolve
+
+
+def main(argv: Sequence[str]) -> None:
+    parser = command_parser("fit", __doc__)
+    add_fleet_flags(parser)
+    parser.add_argument("--out", required=True, metavar="MODEL", help="the model file to write")
+    which = parser.add_mutually_exclusive_group()
+    which.add_argument("--model", type=str.lower, choices=MODEL_NAMES, default="stack", help="by default, stack")
+    add_class_flag(which)
+    parser.add_argument("--option", action="append", default=[], metavar="NAME=VALUE", help="an argument of the model")
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args(argv)
+    check_outputs([arguments.out], input_files(arguments))
+
+    fleet = read_fleet(arguments)
+    model_class = own_class(arguments.model_class) if arguments.model_class else resolve(MODEL_NAMES[arguments.model])
+    model = built(model_class, arguments.option, arguments.seed).fit(fleet)
+    model.save(arguments.out)
+    summary = f"Fitted {model_class.__name__} on {len(fleet)} units, {fleet.failed.sum()} of them failed."
+    if held_out := getattr(model, "calibration", None):
+        summary += (
+            f" On held-out units its 90% intervals covered {held_out.coverage:.0%}, and its error (CRPS) was "
+            f"{abs(held_out.gain):.0%} {'below' if held_out.gain >= 0 else 'above'} that of age alone."
+        )
+    print(f"{summary} Wrote {arguments.out}.", file=sys.stderr)
