@@ -202,6 +202,11 @@ class Fleet:
             mode=np.full_like(self.mode, UNLABELLED),
         )
 
+    def renewed(self) -> Fleet:
+        """The same units as new: at the age 0, with their covariates and no readings."""
+        zero = np.zeros(len(self))
+        return replace(self.at(-1), age=zero, entry=zero)
+
     def _moments(self, ages: Floats, owner: Integers) -> Any:
         if self.installed is None:
             return ages
