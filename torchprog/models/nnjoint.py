@@ -1,7 +1,8 @@
 """NNJoint: mixed-effects paths of the sensors, which a network turns into the log-risk of a Cox model."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Literal
 
 import lightning as L
 import numpy as np
@@ -11,12 +12,15 @@ from torch import Tensor
 from torchprog.curves import Curves, Draws, Signals, survival_at
 from torchprog.data.fleet import Fleet, Integers
 from torchprog.errors import OptionError
+from torchprog.models.base import check_choice
 from torchprog.models.coxnetwork import CoxNetwork, Rows, checked_layers
+from torchprog.models.neural import example_ages
 from torchprog.timeseries.formulas import evaluate
 from torchprog.timeseries.mixed import MixedEffects, Statistics, fit_mixed_effects, gather
 
 _DRAWS = 128
 _GRID = 97
+_MOST_PATHS = 600
 _FITTING_UNITS = 1000
 
 
@@ -28,6 +32,8 @@ class NNJoint(CoxNetwork):
             `["1", "t", "t**0.6 * sin(t)"]`. One list for all sensors, or a list for each by name. Quadratic by default,
             and for a sensor that is not named.
         hidden: The sizes of the hidden layers.
+        history: What the paths that train the network are fitted to. "partial" cuts each record at random ages, so
+            that the network meets the extrapolated paths that it will predict from. "whole" uses every reading.
         options: Those of `NeuralModel`.
     """
 
@@ -37,6 +43,7 @@ class NNJoint(CoxNetwork):
         self,
         basis: list[str] | dict[str, list[str]] | None = None,
         hidden: Sequence[int] = (40, 20),
+        history: Literal["partial", "whole"] = "partial",
         **options: Any,
     ) -> None:
         super().__init__(**options)
@@ -45,7 +52,8 @@ class NNJoint(CoxNetwork):
                 raise OptionError(f'basis must list formulas as text, such as ["1", "t", "t**2"], not {formulas!r}.')
             for formula in formulas:
                 evaluate(formula, torch.ones(1))
-        self.basis, self.hidden = basis, checked_layers(hidden)
+        check_choice("history", history, ("partial", "whole"))
+        self.basis, self.hidden, self.history = basis, checked_layers(hidden), history
 
     def _fit(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
         if isinstance(self.basis, Mapping) and (unknown := [name for name in self.basis if name not in fleet.sensors]):
@@ -55,17 +63,19 @@ class NNJoint(CoxNetwork):
             self._raw_features(torch.from_numpy(sample.times[:: 1 + len(sample.times) // 20_000]))
         )
         self._effects = fit_mixed_effects(self._statistics(sample))
-        parts = (fleet.select(slice(start, start + 256)) for start in range(0, len(fleet), 256))
-        self._fitted = torch.cat([self._effects.posterior(self._statistics(part))[0] for part in parts])
         super()._fit(fleet, trainer)
-        del self._fitted
 
     def _examples(self, fleet: Fleet, positions: Integers, per_unit: float, seed: int) -> tuple[Tensor, Rows]:
-        index, times, rows = self._rows_at_failures(fleet.select(positions), per_unit)
-        signals = (self._features(torch.from_numpy(times)) * self._fitted[positions[index]]).sum(-1)
-        return torch.cat([signals, signals.new_tensor(fleet.covariate_values[positions[index]])], 1).to(
-            self._like
-        ), rows
+        known = units = fleet.select(positions)
+        wanted = per_unit * len(units)
+        if self.history == "partial":
+            index, age = example_ages(units, min(per_unit / 4, _MOST_PATHS / len(units)), seed)
+            units = replace(units.select(index), entry=age)
+            known = units.at(age)
+        index, times, rows = self._rows_at_failures(units, wanted / len(units))
+        coefficients, _ = self._effects.posterior(self._statistics(known))
+        signals = (self._features(torch.from_numpy(times)) * coefficients[index]).sum(-1)
+        return torch.cat([signals, torch.from_numpy(units.covariate_values[index])], 1).to(self._like), rows
 
     def _own_curves(self, fleet: Fleet, seed: int) -> Curves:
         grid, survival, probs = self._simulate(fleet, seed)
