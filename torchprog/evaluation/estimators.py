@@ -18,14 +18,18 @@ def weighted_mean(values: Floats, weight: Floats, counts: Floats) -> Floats:
     return ratio(counts @ (np.where(weight > 0, values, 0) * weight), counts @ weight)
 
 
-def distribution(values: Floats, observed: Flags, points: Floats, counts: Floats) -> Floats:
-    """Kaplan-Meier estimate of P(value <= point), where the others are lower bounds. Shape (resamples, points)."""
-    order = np.lexsort((~observed, values))
-    counts = counts[:, order]
+def pit_distribution(pit: Floats, failed: Flags, points: Floats, counts: Floats) -> Floats:
+    """Kaplan-Meier estimate of P(PIT <= point), where a censored unit's is a lower bound. Shape (resamples, points).
+
+    Above the highest value the data say nothing, and what mass is left is spread evenly, as in a calibrated model.
+    """
+    order = np.lexsort((~failed, pit))
+    pit, failed, counts = pit[order], failed[order], counts[:, order]
     at_risk = counts[:, ::-1].cumsum(1)[:, ::-1]
-    above = np.cumprod(1 - counts * observed[order] / np.maximum(at_risk, 1), axis=1)
-    above = np.concatenate([np.ones((len(counts), 1)), above], axis=1)
-    return 1 - above[:, np.searchsorted(values[order], points, side="right")]
+    above = np.cumprod(1 - counts * failed / np.maximum(at_risk, 1), axis=1)
+    above = np.concatenate([np.ones((len(counts), 1)), above], axis=1)[:, np.searchsorted(pit, points, side="right")]
+    highest = (pit * (counts > 0)).max(1, keepdims=True)
+    return 1 - above * np.minimum((1 - points) / np.maximum(1 - highest, 1e-300), 1)
 
 
 def ordered_pairs(predicted: Floats, rul: Floats, failed: Flags, counts: Floats) -> tuple[Floats, Floats]:

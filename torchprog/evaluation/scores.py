@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchprog.data.fleet import Floats
 from torchprog.errors import DataError, DataWarning, NotAvailableError, OptionError
-from torchprog.evaluation.estimators import distribution, ordered_pairs, ratio
+from torchprog.evaluation.estimators import ordered_pairs, pit_distribution, ratio
 from torchprog.evaluation.truth import Truth, as_floats
 from torchprog.prognosis import Prognosis
 
@@ -131,7 +131,7 @@ def pit(prognosis: Prognosis, truth: Outcome) -> Floats:
 def coverage(prognosis: Prognosis, truth: Outcome, level: float = 0.9) -> float:
     """The share of true RULs inside the central interval. Censored units count by Kaplan-Meier on the PIT values."""
     truth = _checked(prognosis, truth)
-    lower, upper = distribution(pit(prognosis, truth), truth.failed, tails(level), np.ones((1, len(truth))))[0]
+    lower, upper = pit_distribution(pit(prognosis, truth), truth.failed, tails(level), np.ones((1, len(truth))))[0]
     return float(upper - lower)
 
 

@@ -91,4 +91,5 @@ def _without_columns(fleet: Fleet) -> Fleet:
         condition_values=fleet.condition_values[:, :0],
         covariates=(),
         covariate_values=fleet.covariate_values[:, :0],
+        categories={},
     )

@@ -87,6 +87,16 @@ class NeuralModel(Model):
         self.window, self.learning_rate, self.batch_size, self.patience = window, learning_rate, batch_size, patience
         self.max_epochs, self.held_out, self.seed = max_epochs, held_out, seed
 
+    def __init_subclass__(cls) -> None:
+        """Spell out `**options` in the signature, from which saving and the commands learn a model's arguments."""
+        _, *own = inspect.signature(cls.__init__).parameters.values()
+        named = {each.name: each for each in own if each.kind != each.VAR_KEYWORD}
+        if len(named) < len(own):
+            parent = next(base for base in cls.__mro__[1:] if issubclass(base, NeuralModel))
+            for name, each in inspect.signature(parent).parameters.items():
+                named.setdefault(name, each.replace(kind=each.KEYWORD_ONLY))
+        cls.__signature__ = inspect.Signature(list(named.values()))  # type: ignore[attr-defined]
+
     @abstractmethod
     def build(self, sensors: int, covariates: int, modes: int) -> nn.Module:
         """A new network for these numbers of columns and modes. It is called with a `History`."""
@@ -105,16 +115,6 @@ class NeuralModel(Model):
         levels = survival_levels(self._like)
         horizons = output.icdf(1 - levels[1:, None]).T.clamp_min(0)
         return Curves(nn.functional.pad(horizons, (1, 0)), levels.expand(len(horizons), 1, -1))
-
-    def options(self) -> dict[str, Any]:
-        """The arguments that build this model again, including those that a subclass passes on as `**options`."""
-        options = super().options()
-        for parent in type(self).__mro__[: type(self).__mro__.index(NeuralModel) + 1]:
-            parameters = inspect.signature(parent).parameters.values()
-            options |= {each.name: getattr(self, each.name) for each in parameters if each.kind != each.VAR_KEYWORD}
-            if not any(each.kind == each.VAR_KEYWORD for each in parameters):
-                break
-        return options
 
     def _fit(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
         if self.predicts_modes:
