@@ -117,5 +117,7 @@ class HeldOut:
         """
         transform = 1 - survival_at(grid, survival, grid.new_tensor(self.rul[:, None]))[:, 0].numpy(force=True)
         values, above = kaplan_meier(transform, self.failed)
-        low, high = above[np.searchsorted(values, [(1 - level) / 2, (1 + level) / 2])]
+        ends, highest = np.array([(1 - level) / 2, (1 + level) / 2]), min(transform.max(), 1 - 1e-12)
+        # Nothing is known of the mass above the highest transform, so it is spread evenly there.
+        low, high = above[np.searchsorted(values, ends)] * np.minimum(1, (1 - ends) / (1 - highest))
         return float(low - high)

@@ -92,3 +92,20 @@ def weighted_quantiles(values: Tensor, weight: Tensor, levels: Tensor) -> Tensor
     cumulative = weight.expand_as(values).gather(-1, order).cumsum(-1)
     index = torch.searchsorted(cumulative.contiguous(), levels.expand(*values.shape[:-1], -1).contiguous())
     return values.gather(-1, index.clamp_max(values.shape[-1] - 1))
+
+
+def place_horizons(rough: Tensor, survival: Tensor, mode_probs: Tensor, count: int) -> Tensor:
+    """A grid that is dense where the curves fall, and reaches far into their tails.
+
+    Args:
+        rough: A wide, positive grid, shape (units, grid).
+        survival: On it, shape (units, modes, grid).
+        mode_probs: Shape (units, modes). Unlikely modes get a few points too.
+        count: The size of the new grid, which starts at zero.
+    """
+    logit = survival.clamp(1e-4, 1 - 1e-3).logit()
+    progress = (2 * (1 - survival) + (logit[..., :1] - logit) / 16) * (mode_probs[..., None] + 0.1)
+    progress = torch.nn.functional.pad(progress.sum(1), (1, 0)).cummax(-1).values
+    progress = progress + 1e-9 * torch.arange(progress.shape[-1], device=rough.device)
+    levels = torch.linspace(0, 1 - 1e-4, count, dtype=rough.dtype, device=rough.device)
+    return interpolate(progress, torch.nn.functional.pad(rough, (1, 0)), levels * progress[:, -1:])

@@ -19,7 +19,15 @@ MODELS = LIFE_MODELS | {"HealthModel": "torchprog.models.health"}
 EXPORTS = MODELS | {
     "Fleet": "torchprog.data.fleet",
     "Prognosis": "torchprog.prognosis",
+    "NeuralModel": "torchprog.models.neural",
+    "Truth": "torchprog.evaluation.truth",
+    "backtest": "torchprog.evaluation.backtest",
+    "compare": "torchprog.evaluation.compare",
+    "score": "torchprog.evaluation.scores",
     "load": "torchprog.models.saving",
+    "plan": "torchprog.evaluation.plan",
+    "plot_prognosis": "torchprog.report.plots",
+    "write_report": "torchprog.report.page",
 }
 
 

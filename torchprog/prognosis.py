@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchprog.curves import Curves, Draws, Signals, horizon_at, restricted_mean, survival_at, weighted_quantiles
-from torchprog.data.fleet import Label
+from torchprog.data.fleet import Integers, Label
 from torchprog.errors import FitError, NotAvailableError, OptionError
 
 ANY_MODE = "any"
@@ -39,9 +39,10 @@ class Prognosis:
         curves: The survival functions.
         modes: The labels of the modes. A model that tells none apart has the one mode "any".
         sensors: The sensors that `signals` forecasts.
-        draws: Computes draws for a slice of the units at their horizons, when a band is asked for.
+        draws: Computes draws for the units at some positions and at their horizons, when a band is asked for.
         signals: Computes the sensors' paths in the same way.
         installed: The date at which each unit's age was zero, where times were dates and ages are therefore days.
+        as_new: Predicts the same units at age zero with no readings, which tells a plan what a replacement is worth.
     """
 
     def __init__(
@@ -52,13 +53,14 @@ class Prognosis:
         *,
         modes: Sequence[Label] = (ANY_MODE,),
         sensors: Sequence[str] = (),
-        draws: Callable[[slice, Tensor], Draws] | None = None,
-        signals: Callable[[slice, Tensor], Signals] | None = None,
+        draws: Callable[[Integers, Tensor], Draws] | None = None,
+        signals: Callable[[Integers, Tensor], Signals] | None = None,
         installed: pd.DatetimeIndex | None = None,
+        as_new: Callable[[], "Prognosis"] | None = None,
     ) -> None:
         self.units, self.modes, self.sensors, self.installed = list(units), list(modes), list(sensors), installed
         self._grid, self._by_mode = curves.horizons, curves.survival
-        self._draws, self._signals = draws, signals
+        self._draws, self._signals, self.as_new = draws, signals, as_new
         self.age = self._tensor(age)
         self.mode_probs = self._grid.new_ones(len(units), 1) if curves.mode_probs is None else curves.mode_probs
         broken = ~torch.stack([part.flatten(1).isfinite().all(1) for part in curves if part is not None]).all(0)
@@ -95,6 +97,22 @@ class Prognosis:
     def tail_mass(self) -> Tensor:
         """Probability of outliving the model's grid, beyond which the hazard is held constant. Shape (units,)."""
         return self._curve()[1][:, -1]
+
+    def select(self, positions: ArrayLike | slice) -> "Prognosis":
+        """The prognosis of some of the units, by position, mask or slice."""
+        index = np.arange(len(self))[positions if isinstance(positions, slice) else np.asarray(positions)]
+        draws, signals, as_new = self._draws, self._signals, self.as_new
+        return Prognosis(
+            [self.units[i] for i in index],
+            self.age[index],
+            Curves(self._grid[index], None if self._by_mode is None else self._by_mode[index], self.mode_probs[index]),
+            modes=self.modes,
+            sensors=self.sensors,
+            draws=None if draws is None else lambda part, horizons: draws(index[part], horizons),
+            signals=None if signals is None else lambda part, horizons: signals(index[part], horizons),
+            installed=None if self.installed is None else self.installed[index],
+            as_new=None if as_new is None else lambda: as_new().select(index),
+        )
 
     def mean(self, cap: float | None = None, *, mode: Label | None = None) -> Tensor:
         """E[RUL], or E[min(RUL, cap)], overall or given a mode. Shape (units,)."""
@@ -205,8 +223,8 @@ class Prognosis:
             raise OptionError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
         return self._tensor([(1 - level) / 2, (1 + level) / 2])
 
-    def _chunks(self) -> list[slice]:
-        return [slice(start, start + _CHUNK) for start in range(0, len(self), _CHUNK)]
+    def _chunks(self) -> list[Integers]:
+        return np.split(np.arange(len(self)), range(_CHUNK, len(self), _CHUNK))
 
 
 def _mixture_quantile(signals: Signals, level: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchprog.curves import Curves, Draws, Signals
 from torchprog.data.conditions import ConditionEffect
-from torchprog.data.fleet import Fleet, Label
+from torchprog.data.fleet import Fleet, Integers, Label
 from torchprog.data.schema import Schema
 from torchprog.errors import DataError, NotFittedError, OptionError
 from torchprog.models.isolation import isolated
@@ -86,7 +86,8 @@ class Model(Saveable):
             sensors=self.schema.sensors.names,
             draws=partial(model._user_draws, standard, seed) if self._gives("_draws") else None,
             signals=partial(model._user_signals, standard, seed) if self._gives("_signals") else None,
-            installed=getattr(fleet, "installed", None),
+            installed=fleet.installed,
+            as_new=lambda: model.predict(fleet.renewed(), seed),
         )
 
     @abstractmethod
@@ -117,6 +118,7 @@ class Model(Saveable):
         return getattr(type(self), hook) is not getattr(Model, hook)
 
     def _standardise(self, fleet: Fleet) -> Fleet:
+        fleet = self.schema.align(fleet)
         return self.schema.apply(self._effect.remove(fleet) if self._effect else fleet)
 
     def _all_curves(self, fleet: Fleet, seed: int) -> Curves:
@@ -125,11 +127,11 @@ class Model(Saveable):
         parts = [self._curves(fleet.select(slice(start, start + size)), seed) for start in range(0, len(fleet), size)]
         return Curves._make(None if field[0] is None else torch.cat(field) for field in zip(*parts, strict=True))
 
-    def _user_draws(self, fleet: Fleet, seed: int, part: slice, horizons: Tensor) -> Draws:
+    def _user_draws(self, fleet: Fleet, seed: int, part: Integers, horizons: Tensor) -> Draws:
         with isolated(seed), torch.no_grad():
             return self._draws(fleet.select(part), horizons / self.schema.time_scale, seed)
 
-    def _user_signals(self, fleet: Fleet, seed: int, part: slice, horizons: Tensor) -> Signals:
+    def _user_signals(self, fleet: Fleet, seed: int, part: Integers, horizons: Tensor) -> Signals:
         with isolated(seed), torch.no_grad():
             mean, variance, weight = self._signals(fleet.select(part), horizons / self.schema.time_scale, seed)
         offset, scale = mean.new_tensor(self.schema.sensors.mean), mean.new_tensor(self.schema.sensors.scale)

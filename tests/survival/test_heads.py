@@ -1,0 +1,77 @@
+"""The heads, trained as the models train them, recover known coefficients under censoring and delayed entry."""
+
+import numpy as np
+import pytest
+import torch
+
+from torchprog.models.isolation import isolated
+from torchprog.models.stages import fit_heads
+from torchprog.survival.baseline import Baseline
+from torchprog.survival.hazard import exposure_nodes
+from torchprog.survival.heads import CoxHead, Exposure, Heads
+
+GRID = np.linspace(1e-4, 6, 1500)
+BASELINES = {
+    "exponential": lambda t: -2 + 1.5 * t,
+    "weibull": lambda t: -0.5 + 1.5 * np.log(t),
+    "spline": lambda t: -0.5 + 1.5 * np.log(t),
+    "piecewise": lambda t: -0.5 + 0 * t,
+}
+GAMMA, BETA = np.array([0.7, -0.5]), np.array([0.8, 0.3])
+
+
+def fitted(name, units=500, labelled=1.0, **options):
+    random = np.random.default_rng(0)
+    mode, x, rate = (random.random(units) < 0.3).astype(int), random.normal(size=units), random.normal(size=units)
+    log_hazard = BASELINES[name](GRID) + (GAMMA[mode] * x)[:, None] + (BETA[mode] * rate)[:, None] * np.minimum(GRID, 2)
+    cumulative = np.exp(log_hazard).cumsum(1) * (GRID[1] - GRID[0])
+    entry = random.uniform(0, 1, units) * (random.random(units) < 0.6)
+    needed = cumulative[range(units), np.searchsorted(GRID, entry)] + random.exponential(size=units)
+    life = np.append(GRID, np.inf)[(cumulative < needed[:, None]).sum(1)]
+    end = np.minimum(life, entry + random.uniform(0.2, 2.5, units))
+    failed = life <= end
+    assert 0.2 < 1 - failed.mean() < 0.6
+
+    cox = CoxHead(Baseline(name, torch.tensor(end[failed])), 2, 1, 1, **options)
+    ages, weight = exposure_nodes(torch.tensor(entry), torch.tensor(end))
+    signals = (torch.tensor(rate)[:, None] * ages.clamp_max(2))[:, None, :, None].expand(-1, 2, -1, -1)
+    known = np.where((random.random(units) < labelled)[:, None], np.eye(2)[mode], 1)
+    design = cox.regressors(ages, torch.tensor(x)[:, None], signals)
+    data, heads = Exposure(design, weight, torch.tensor(failed).double(), torch.tensor(known).log()), Heads(cox)
+    with isolated(0):
+        fit_heads(heads, lambda index: Exposure._make(part[index] for part in data), failed, None, 0)
+        draws = cox.draw(torch.randn(2000, 1, cox.origin.shape[1], dtype=torch.float64)).detach()
+    return heads, draws
+
+
+def assert_near(draws, truth, error):
+    assert ((draws.mean(0) - torch.as_tensor(truth)).abs() < 3.3 * draws.std(0)).all()
+    assert draws.std(0).max() < error
+
+
+@pytest.mark.parametrize("name", BASELINES)
+def test_coefficients_baseline_and_shares_are_recovered(name):
+    heads, draws = fitted(name)
+    of_age, gamma, beta = heads.cox.split(draws)
+    assert_near(gamma[..., 0], GAMMA, 0.15)
+    assert_near(beta[..., 0], BETA, 0.15)
+    ages = np.array([0.7, 1.2])
+    baseline = of_age @ heads.cox.baseline(torch.tensor(ages)).T - (draws * heads.cox.centre).sum(-1, keepdim=True)
+    assert_near(baseline, BASELINES[name](ages), 0.4)
+    assert heads.modes.shares[1].item() == pytest.approx(0.3, abs=0.05)
+
+
+def test_unlabelled_units_are_summed_over_and_minibatches_are_scaled():
+    heads, draws = fitted("exponential", units=2600, labelled=0.3)
+    assert_near(heads.cox.split(draws)[1][..., 0], GAMMA, 0.08)
+    assert heads.modes.shares[1].item() == pytest.approx(0.3, abs=0.04)
+
+
+def test_the_papers_inference_has_point_effects_and_a_positive_slope():
+    heads, draws = fitted("exponential", guide="mean_field", point=True)
+    of_age, gamma, beta = heads.cox.split(draws)
+    assert (of_age[..., 1] > 0).all()
+    assert_near(of_age[..., 1], 1.5, 0.3)
+    assert torch.corrcoef(of_age[:, 0].T)[0, 1].abs() < 0.1
+    assert (gamma == gamma[0]).all()
+    np.testing.assert_allclose(torch.cat([gamma[0], beta[0]]).flatten(), [*GAMMA, *BETA], atol=0.3)

@@ -1,0 +1,191 @@
+"""What the `data` key of a training config names: a data set with the protocol by which a model is scored on it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import lightning as L
+import numpy as np
+
+from torchprog.calibration import HeldOut, assign_folds
+from torchprog.data import datasets
+from torchprog.data.fleet import UNLABELLED, Fleet
+from torchprog.data.simulate import numerical_study
+from torchprog.data.split import Case, Split
+from torchprog.errors import OptionError
+from torchprog.evaluation import scores
+from torchprog.evaluation.truth import Truth
+from torchprog.models.base import Model
+from torchprog.prognosis import Prognosis
+from torchprog.report.plots import plot_prognosis
+from torchprog.report.sheets import write_table
+
+Metrics = dict[str, Any]
+
+
+class Study(ABC):
+    """Data, and what to do with a model on them."""
+
+    @abstractmethod
+    def run(self, model: Any, trainer: L.Trainer, folder: Path) -> Metrics:
+        """Fit the model in place, write tables and plots into `folder`, and return the scores."""
+
+
+class SplitStudy(Study):
+    """Fit on a data set's training units, and score its test units at the ages of its protocol."""
+
+    cap: float | None = None
+
+    @abstractmethod
+    def split(self) -> Split:
+        """Load the data."""
+
+    def run(self, model: Any, trainer: L.Trainer, folder: Path) -> Metrics:
+        split = self.split()
+        _life_model(model).fit(split.train, trainer)
+        if not trainer.is_global_zero:
+            return {}
+        metrics, shown = {}, []
+        for age in split.ages or (None,):
+            case = split.at(age)
+            if len(case.running):
+                shown.append((model.predict(case.running), case.running))
+                metrics["last reading" if age is None else f"age {age:g}"] = score_case(
+                    shown[-1][0], split, age, self.cap
+                )
+        _write(*shown[(len(shown) - 1) // 2], folder)
+        return metrics
+
+
+def score_case(prognosis: Prognosis, split: Split, age: float | None, cap: float | None = None) -> dict[str, float]:
+    """Score a prognosis of `split.at(age)`, as in the MFGPCox paper too where the true survival is known."""
+    case = split.at(age)
+    result = {"units": len(prognosis)} | scores.score(prognosis, _truth(case), cap=cap)
+    if split.truth is not None and age is not None:
+        result["mae_to_expected"] = scores.mae(prognosis, split.truth.mean_rul(prognosis.units, age))
+        if prognosis.has_band:
+            horizons = np.arange(1.0, split.train.age.max() + 50)
+            true = split.truth.survival(prognosis.units, age, horizons)
+            result["band_coverage"] = scores.band_coverage(prognosis, true, horizons)
+    return result
+
+
+@dataclass(kw_only=True)
+class NumericalStudy(SplitStudy):
+    """A fresh draw of the MFGPCox paper's simulation.
+
+    Args:
+        seed: Chooses the draw.
+        train_units: Of each of the two modes.
+        test_units: Of each of the two modes.
+    """
+
+    seed: int = 0
+    train_units: int = 50
+    test_units: int = 10
+
+    def split(self) -> Split:
+        if min(self.train_units, self.test_units) < 1:
+            raise OptionError("train_units and test_units must each be at least 1.")
+        return numerical_study(self.seed, self.train_units, self.test_units)
+
+
+@dataclass(kw_only=True)
+class AuthorsDraw(SplitStudy):
+    """The MFGPCox authors' own draw of their simulation.
+
+    Args:
+        folder: Holds the files. By default, the one in TORCHPROG_DATA.
+    """
+
+    folder: str | None = None
+
+    def split(self) -> Split:
+        return datasets.authors_draw(self.folder)
+
+
+@dataclass(kw_only=True)
+class CaseStudy(SplitStudy):
+    """The MFGPCox paper's engines with three labelled modes.
+
+    Args:
+        folder: Holds the file. By default, the one in TORCHPROG_DATA.
+    """
+
+    folder: str | None = None
+
+    def split(self) -> Split:
+        return datasets.case_study(self.folder)
+
+
+@dataclass(kw_only=True)
+class CMAPSS(SplitStudy):
+    """NASA's turbofan simulations.
+
+    Args:
+        subset: Which of the four.
+        folder: Holds the files. By default the one in TORCHPROG_DATA, or else they are downloaded.
+        cap: The RUL at which the capped scores cut both the prediction and the truth.
+    """
+
+    subset: Literal["FD001", "FD002", "FD003", "FD004"] = "FD001"
+    folder: str | None = None
+    cap: float | None = 125.0
+
+    def split(self) -> Split:
+        return datasets.cmapss(self.subset, self.folder)
+
+
+@dataclass(kw_only=True)
+class Files(Study):
+    """Your own tables. A share of the units is held out for the scores, and then the model is fitted on all of them.
+
+    Args:
+        readings: The file of sensor readings.
+        events: The file with one row a unit.
+        columns: Keywords of `Fleet.read`, such as {unit: serial, sensors: [speed, heat]}.
+        holdout: The share of units to score on, at most 0.5. With 0, there is one fit and no score.
+    """
+
+    readings: str
+    events: str | None = None
+    columns: dict[str, Any] = field(default_factory=dict)
+    holdout: float = 0.2
+
+    def run(self, model: Any, trainer: L.Trainer, folder: Path) -> Metrics:
+        if not 0 <= self.holdout <= 0.5:
+            raise OptionError(f"holdout must lie between 0 and 0.5, not {self.holdout}.")
+        fleet, metrics = Fleet.read(self.readings, self.events, **self.columns), {}
+        _life_model(model)
+        if self.holdout and fleet.failed.sum() > 1:
+            folds = assign_folds(fleet, round(1 / self.holdout), model.seed)
+            held_out = folds == folds[fleet.failed].min()
+            test = fleet.select(held_out)
+            held = HeldOut(test, 4, model.seed)
+            modes = [None if mode == UNLABELLED else test.modes[mode] for mode in test.mode[held.index]]
+            prognosis = model.fit(fleet.select(~held_out), trainer).predict(held.running)
+            truth = _truth(Case(held.running, held.rul, held.failed, modes))
+            metrics["held out"] = {"units": len(test)} | scores.score(prognosis, truth)
+        model.fit(fleet, trainer)
+        if trainer.is_global_zero and not fleet.failed.all():
+            running = fleet.select(~fleet.failed)
+            _write(model.predict(running), running, folder)
+        return metrics
+
+
+def _life_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise OptionError(
+            f"These data need a remaining-life model, such as torchprog.MFGPCox, not {type(model).__name__}."
+        )
+    return model
+
+
+def _truth(case: Case) -> Truth:
+    return Truth(case.rul, case.failed, case.mode)
+
+
+def _write(prognosis: Prognosis, fleet: Fleet, folder: Path) -> None:
+    write_table(prognosis.to_frame(), folder / "prognosis.csv")
+    plot_prognosis(prognosis, fleet).savefig(folder / "prognosis.png")

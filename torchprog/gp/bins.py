@@ -1,0 +1,57 @@
+"""Each unit's readings averaged in a fixed number of bins, so that a long record costs no more than a short one."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+BINS = 40
+
+
+class Bins(NamedTuple):
+    """Equal bins between each unit's first and last reading.
+
+    Attributes:
+        times: The mean age of each bin's readings, shape (units, bins).
+        values: Their mean, zero where there is none, shape (units, bins, sensors).
+        weight: How many readings each mean is worth, shape (units, bins, sensors), or (units, bins, 1) where no
+            cell is empty.
+    """
+
+    times: Tensor
+    values: Tensor
+    weight: Tensor
+
+    def select(self, index: Tensor) -> "Bins":
+        return self._make(part[index] for part in self)
+
+
+def bin_readings(units: int, owner: Tensor, times: Tensor, values: Tensor, density: Tensor, complete: bool) -> Bins:
+    """Average readings, given as their unit's index, their time, and values of shape (readings, sensors) with NaNs.
+
+    Args:
+        units: How many there are.
+        owner: Shape (readings,).
+        times: Shape (readings,).
+        values: Shape (readings, sensors).
+        density: The most readings that count in a unit of time. Sampling faster than in training tells little more
+            where noise is correlated, and must not pass for more evidence.
+        complete: Whether `values` has no NaN, so that all sensors can share their weights.
+    """
+    first, last = (
+        times.new_zeros(units).scatter_reduce(0, owner, times, end, include_self=False) for end in ("amin", "amax")
+    )
+    width = ((last - first) / BINS).clamp_min(1e-12)
+    # The nudge keeps regular readings that fall on a boundary from changing sides with rounding.
+    cell = owner * BINS + ((times - first[owner]) / width[owner] + 1e-4).long().clamp_max(BINS - 1)
+
+    def total(terms: Tensor) -> Tensor:
+        return (
+            terms.new_zeros(units * BINS, terms.shape[1]).index_add_(0, cell, terms).view(units, BINS, terms.shape[1])
+        )
+
+    seen = torch.ones_like(values[:, :1]) if complete else (~values.isnan()).to(values)
+    count, any_seen = total(seen), seen.amax(1, keepdim=True)
+    mean_time = total(times[:, None] * any_seen) / total(any_seen).clamp_min(1)
+    weight = torch.minimum(count, (density * width).clamp_min(1)[:, None, None])
+    return Bins(mean_time[..., 0], total(values.nan_to_num()) / count.clamp_min(1), weight)

@@ -1,0 +1,252 @@
+"""The signals of LifeClock: smooth curves on the fraction of life s = t/T, fitted by variational EM.
+
+    y_j(t) = Σ_d x_d a_zjd(t/T) + noise,    x = [1, w],    w ~ N(0, I), shared by a unit's sensors.
+
+Each curve a is a cubic B-spline whose coefficients are the values of a Gaussian process at its knots. Everything has
+a leading axis of ensemble members, which weight the training units differently. A mode may have several variants, each
+with curves of its own, since units that fail in one way need not scatter normally about one path.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from gpytorch.constraints import Interval
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from torchprog.gp.bins import Bins
+from torchprog.gp.kernel import ConvolvedKernel
+from torchprog.gp.sparse import invert
+
+_ROUGH = 3e-4  # Relative variance of a coefficient's own noise, which lets a curve bend sharply where the data insist.
+_LEAST_NOISE = 1e-5
+
+
+class Candidates(NamedTuple):
+    """Sufficient statistics of units under each of some lifetimes.
+
+    Attributes:
+        pairs: The non-zero entries of ΦᵀΦ, shape (units, candidates, sensors or 1, pairs).
+        projection: Φᵀy, shape (units, candidates, sensors, functions).
+        squares: yᵀy, shape (units, sensors).
+        count: The number of bins with readings, shape (units, sensors).
+    """
+
+    pairs: Tensor
+    projection: Tensor
+    squares: Tensor
+    count: Tensor
+
+
+class Group(NamedTuple):
+    """Training units with equally many candidate lifetimes: one if they failed.
+
+    Attributes:
+        candidates: Their statistics.
+        log_prior: Of each lifetime and mode, shape (units, candidates, modes).
+        weight: In each member, shape (units, members).
+    """
+
+    candidates: Candidates
+    log_prior: Tensor
+    weight: Tensor
+
+
+class Tables(NamedTuple):
+    """The curves' coefficients over the noise variance, laid out for products with `Candidates`.
+
+    Attributes:
+        linear: Shape (sensors, functions, members, modes, curves).
+        quadratic: Shape (sensors, pairs, members, modes, curves, curves).
+        pooled: `quadratic` summed over the sensors, keeping that axis.
+    """
+
+    linear: Tensor
+    quadratic: Tensor
+    pooled: Tensor
+
+
+class Moments(NamedTuple):
+    """Sums over units of expected products with x. The first axes are members and modes."""
+
+    pairs: Tensor
+    projection: Tensor
+    squares: Tensor
+    count: Tensor
+    second: Tensor
+
+
+class ClockSignals(nn.Module):
+    """The parameters of the signal model, and the two steps of its EM.
+
+    Args:
+        members: Of the ensemble.
+        modes: How many there are.
+        variants: The number of sets of curves in each mode. The axis called modes runs over all of them.
+        sensors: How many there are.
+        rank: The length of w.
+        functions: The number of B-splines.
+        like: Gives the dtype and device.
+    """
+
+    coefficients: Tensor
+    noise: Tensor
+    band: Tensor
+    log_shares: Tensor
+
+    def __init__(
+        self, members: int, modes: int, variants: int, sensors: int, rank: int, functions: int, like: Tensor
+    ) -> None:
+        super().__init__()
+        curves = 1 + rank
+        # For each sensor and curve, a latent process that is nearly constant and one that bends.
+        bounds = Interval(like.new_tensor([2.0, 0.05]), like.new_tensor([20.0, 2.0]))
+        self.kernel = ConvolvedKernel(1, 2, None, bounds, (sensors, curves)).to(like)
+        self.kernel.latent_lengthscale = like.new_tensor([10.0, 0.3])
+        self.kernel.width = like.new_tensor(0.02)
+        self.log_amplitude = nn.Parameter(like.new_zeros(sensors, curves, 1, 1))
+        self.register_buffer("band", torch.ones(functions, functions, device=like.device).triu().tril(3).nonzero().T)
+        self.register_buffer("log_shares", like.new_full((members, modes, variants), -math.log(variants)))
+        self.register_buffer("noise", like.new_full((members, sensors), 0.5))
+        start = torch.randn(members, modes * variants, sensors, curves, functions, dtype=like.dtype, device=like.device)
+        self.register_buffer("coefficients", pad(0.1 * start[..., 1:, :].cumsum(-1), (0, 0, 1, 0)))
+
+    def basis(self, fraction: Tensor) -> Tensor:
+        """The B-splines at fractions of life, from (...,) to (..., functions). Knots are denser towards failure."""
+        functions, s = self.coefficients.shape[-1], fraction.clamp(0, 1)
+        position = s * (1 + s) / 2 * (functions - 3) + 1
+        near = (2 - (position[..., None] - torch.arange(functions, device=s.device)).abs_()).clamp_min_(0)
+        return (near**3 - 4 * (near - 1).clamp_min_(0) ** 3) / 6
+
+    def candidates(self, bins: Bins, life: Tensor) -> Candidates:
+        """Reduce binned readings under lifetimes of shape (units, candidates)."""
+        basis = self.basis(bins.times[:, None] / life[..., None].clamp_min(1e-12)).mT.contiguous()
+        size, weighted = basis.shape[-2], bins.weight * bins.values
+        products = basis[:, :, self.band[0]] * basis[:, :, self.band[1]]
+        return Candidates(
+            (products.flatten(1, 2) @ bins.weight).unflatten(1, (life.shape[1], self.band.shape[1])).mT,
+            (basis.flatten(1, 2) @ weighted).unflatten(1, (life.shape[1], size)).mT,
+            (weighted * bins.values).sum(1),
+            (bins.weight > 0).sum(1).to(life).expand(-1, weighted.shape[-1]),
+        )
+
+    def tables(self, covariance: Tensor | None = None) -> Tables:
+        """Of the coefficients' posterior mean, or with `covariance` (..., pairs, curves, curves)."""
+        p, q = self.band
+        mean, precision = self.coefficients.mT, 1 / self.noise[:, None, :, None, None]
+        products = mean[..., p, :, None] * mean[..., q, None, :]
+        if covariance is not None:
+            products = products + covariance
+        products = (products + products.mT) * (precision * torch.where(p == q, 0.5, 1)[:, None])[..., None]
+        return _tables((mean * precision).movedim((2, 3), (0, 1)), products.movedim((2, 3), (0, 1)))
+
+    def condition(self, data: Candidates, tables: Tables) -> tuple[Tensor, Tensor, Tensor]:
+        """Integrate w out. Each result begins with the axes (units, candidates, members, modes).
+
+        Returns:
+            The log likelihood times the variant's share, the Cholesky factor L of w's precision, and Lᵀ times w's mean.
+        """
+        quadratic = torch.tensordot(data.pairs, tables.pooled if data.pairs.shape[2] == 1 else tables.quadratic, 2)
+        linear = torch.tensordot(data.projection, tables.linear, 2)
+        fit = 2 * linear[..., 0] - quadratic[..., 0, 0]
+        quadratic.diagonal(dim1=-2, dim2=-1).add_(1)
+        root = torch.linalg.cholesky_ex(quadratic[..., 1:, 1:]).L
+        pull = torch.linalg.solve_triangular(root, (linear - quadratic[..., 0, :])[..., 1:, None], upper=False)
+        constant = data.squares @ self.noise.reciprocal().T + data.count @ torch.log(2 * math.pi * self.noise).T
+        fit = fit + pull.square().sum((-2, -1)) - constant[:, None, :, None]
+        return self.log_shares.flatten(1) + fit / 2 - root.diagonal(dim1=-2, dim2=-1).prod(-1).log(), root, pull
+
+    def expect(self, groups: list[Group], tables: Tables) -> tuple[Moments, Tensor]:
+        """The E-step. Returns the moments, and the units' summed bound, averaged over the members."""
+        moments, bounds = zip(*(self._expect(group, tables) for group in groups), strict=True)
+        summed = Moments._make(torch.stack(parts).sum(0) for parts in zip(*moments, strict=True))
+        return summed, torch.stack(bounds).sum()
+
+    def _expect(self, group: Group, tables: Tables) -> tuple[Moments, Tensor]:
+        data = group.candidates
+        log_likelihood, root, pull = self.condition(data, tables)
+        joint = log_likelihood + group.log_prior[:, :, None]
+        evidence = joint.logsumexp((1, 3), keepdim=True)
+        share = (joint - evidence).exp() * group.weight[:, None, :, None]
+        share = share * (share > 1e-12)
+
+        identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
+        spread = torch.linalg.solve_triangular(root, identity.expand_as(root), upper=False).mT
+        x = pad((spread @ pull)[..., 0], (1, 0), value=1)
+        second = x[..., None] * x[..., None, :]
+        second[..., 1:, 1:] += spread @ spread.mT
+        second *= share[..., None, None]
+        by_unit = share.sum(1)
+        moments = Moments(
+            torch.einsum("ucjp,ucekab->ekjpab", data.pairs, second).expand(-1, -1, data.count.shape[1], -1, -1, -1),
+            torch.einsum("ucjp,uceka->ekjap", data.projection, second[..., 0]),
+            torch.einsum("uj,uek->ekj", data.squares, by_unit),
+            torch.einsum("uj,uek->ekj", data.count, by_unit),
+            second.sum((0, 1)),
+        )
+        return moments, (evidence[:, 0, :, 0] * group.weight).mean(1).sum()
+
+    def prior(self) -> Tensor:
+        """The prior covariance of each curve's coefficients, shape (sensors, curves, functions, functions)."""
+        like, functions = self.noise, self.coefficients.shape[-1]
+        knots = torch.linspace(0, 1, functions, dtype=like.dtype, device=like.device)[:, None]
+        identity = torch.eye(functions, dtype=like.dtype, device=like.device)
+        covariance = self.kernel.forward(knots, knots) + (_ROUGH * self.kernel.weight[..., 1:] ** 2 + 1e-6) * identity
+        return (2 * self.log_amplitude).exp() * covariance
+
+    def update(self, moments: Moments) -> tuple[Tables, Tensor, Tensor]:
+        """The M-step. Returns the tables, a number with the marginal likelihood's gradient, and the divergence."""
+        prior_precision, prior_log_det = invert(self.prior())
+        with torch.no_grad():
+            # Restandardising w moves its scale in one step, where plain EM would creep (Liu, Rubin and Wu, 1998).
+            change = _standardiser(moments.second)[:, :, None]
+            pairs = change[:, :, :, None] @ moments.pairs @ change[:, :, :, None].mT
+            solved = [
+                self._solve(*member, prior_precision)
+                for member in zip(pairs, change @ moments.projection, self.noise, strict=True)
+            ]
+            self.coefficients, covariance, own, log_det = map(torch.stack, zip(*solved, strict=True))
+            units = moments.second[..., 0, 0].view_as(self.log_shares) + 1
+            self.log_shares = (units / units.sum(-1, keepdim=True)).log()
+            tables = self.tables(covariance)
+            fit = torch.einsum("ekjpab,jpekab->ej", pairs, tables.quadratic)
+            fit = fit - 2 * torch.einsum("ekjap,jpeka->ej", change @ moments.projection, tables.linear)
+            earlier, residual = self.noise, moments.squares.sum(1) + fit * self.noise
+            self.noise = ((residual + 0.01) / (moments.count.sum(1) + 0.1)).clamp_min(_LEAST_NOISE)
+            ratio = (earlier / self.noise).T[:, None, :, None, None]
+            tables = _tables(tables.linear * ratio, tables.quadratic * ratio[..., None])
+        # By Fisher's identity, the marginal likelihood has the gradient of the expected log prior.
+        second = (own + self.coefficients[..., None] * self.coefficients[..., None, :]).mean(0)
+        surprise = ((prior_precision * second).sum((-2, -1)) + prior_log_det).sum() / 2
+        return tables, -surprise, surprise.detach() + (log_det.mean(0).sum() - self.coefficients[0].numel()) / 2
+
+    def _solve(self, pairs: Tensor, projection: Tensor, noise: Tensor, prior_precision: Tensor) -> tuple[Tensor, ...]:
+        """One member's posterior: its mean, covariance on the band and within each curve, and log det precision."""
+        (p, q), (curves, functions) = self.band, projection.shape[-2:]
+        precision = pairs.new_zeros(*pairs.shape[:2], functions, curves, functions, curves)
+        by_pair = precision.transpose(3, 4)
+        by_pair[:, :, p, q] = by_pair[:, :, q, p] = pairs / noise[:, None, None, None]
+        precision.diagonal(dim1=3, dim2=5).add_(prior_precision.movedim(1, -1))
+        root = torch.linalg.cholesky_ex(precision.flatten(4).flatten(2, 3)).L
+        covariance = torch.cholesky_inverse(root)
+        mean = covariance @ (projection / noise[:, None, None]).mT.flatten(2)[..., None]
+        covariance = covariance.unflatten(3, (functions, curves)).unflatten(2, (functions, curves))
+        return (
+            mean.view(*pairs.shape[:2], functions, curves).mT,
+            covariance.transpose(3, 4)[:, :, p, q],
+            covariance.diagonal(dim1=3, dim2=5).movedim(-1, 2),
+            2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1),
+        )
+
+
+def _tables(linear: Tensor, quadratic: Tensor) -> Tables:
+    return Tables(linear.contiguous(), quadratic.contiguous(), quadratic.sum(0, keepdim=True).contiguous())
+
+
+def _standardiser(second: Tensor) -> Tensor:
+    """The linear map of x that gives w zero mean and unit covariance, from the sum of x xᵀ and one imagined unit."""
+    identity = torch.eye(second.shape[-1], dtype=second.dtype, device=second.device)
+    second = second + identity
+    root = torch.linalg.cholesky_ex(second / second[..., :1, :1]).L
+    return torch.linalg.solve_triangular(root, identity.expand_as(root), upper=False)

@@ -1,0 +1,96 @@
+"""MFGPCox (Aghaee Dabaghan Fard, Kim, Deep and Lee): convolved Gaussian processes under a Bayesian Cox model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import lightning as L
+import torch
+from torch import Tensor
+
+from torchprog.curves import Curves, Draws, Signals
+from torchprog.data.fleet import Fleet, Integers
+from torchprog.gp.convolved import ConvolvedSignals, Moments
+from torchprog.gp.grid import GridSums
+from torchprog.models.base import check_choice, check_count
+from torchprog.models.joint import JointModel, allowed_modes
+from torchprog.models.mfgpcox_parts import MFGPCoxParts
+from torchprog.models.modes import Modes, check_modes
+from torchprog.models.stages import fit_heads, fit_signals
+from torchprog.survival.baseline import BASELINES, Baseline, BaselineName
+from torchprog.survival.heads import CoxHead, Exposure, Guide, Heads
+
+
+@dataclass(kw_only=True, eq=False)
+class MFGPCox(JointModel):
+    """A hazard that follows the units' denoised signals, for each failure mode.
+
+    Args:
+        seed: Makes the fit repeatable.
+        modes: The number of modes, or "auto" to keep the labelled ones and look for more among unlabelled failures.
+        baseline: The baseline hazard: "exponential" is the paper's exp(b + ρt); or "weibull", "piecewise", "spline".
+        inducing: The number of inducing points of each latent process, beside the constant one. A process with more
+            points can follow faster changes.
+        widths: The number of smoothing kernels over which a unit's own is integrated.
+        factors: The number of factors that correlate a unit's weights across sensors. The paper has none.
+        new_unit: Whether to "integrate" over a new unit's smoothing kernel or, as in the paper, to "optimise" it.
+        guide: "joint", or the paper's "mean_field".
+        coefficients: Whether β and γ have a "posterior" or, as in the paper, are a "point".
+    """
+
+    seed: int = 0
+    modes: Modes = "auto"
+    baseline: BaselineName = "exponential"
+    inducing: Sequence[int] = (10, 10, 64)
+    widths: int = 2
+    factors: int = 4
+    new_unit: Literal["integrate", "optimise"] = "integrate"
+    guide: Guide = "joint"
+    coefficients: Literal["posterior", "point"] = "posterior"
+
+    units_per_call = 32
+
+    def __post_init__(self) -> None:
+        check_modes(self.modes)
+        check_choice("baseline", self.baseline, BASELINES)
+        check_choice("new_unit", self.new_unit, ("integrate", "optimise"))
+        check_choice("guide", self.guide, ("joint", "mean_field"))
+        check_choice("coefficients", self.coefficients, ("posterior", "point"))
+        check_count("widths", self.widths)
+        check_count("factors", self.factors, least=0)
+        self.inducing = tuple(self.inducing) if isinstance(self.inducing, Sequence) else (self.inducing,)
+        for size in self.inducing or (0,):
+            check_count("each number of inducing points", size, least=4)
+
+    def _build(self, failures: Tensor, span: float = 1) -> MFGPCoxParts:
+        modes, sensors = len(self.mode_labels), len(self.schema.sensors.names)
+        signals = ConvolvedSignals(modes, sensors, failures.new_tensor(span), self.inducing, self.widths, self.factors)
+        baseline, covariates = Baseline(self.baseline, failures), len(self.schema.covariates.names)
+        cox = CoxHead(baseline, modes, covariates, sensors, self.guide, self.coefficients == "point")
+        return MFGPCoxParts(signals, Heads(cox), optimise=self.new_unit == "optimise")
+
+    def _train(self, fleet: Fleet, guess: Tensor, trainer: L.Trainer | None) -> None:
+        self.parts = parts = self._build(torch.from_numpy(fleet.age[fleet.failed]), fleet.age.max())
+        allowed = allowed_modes(fleet, len(self.mode_labels))
+
+        def readings(index: Integers, modes: Tensor = allowed) -> tuple[GridSums, Tensor]:
+            return parts.sums(fleet.select(index)), modes[index]
+
+        def exposure(index: Integers) -> Exposure:
+            return parts.exposure(fleet.select(index), allowed[index])
+
+        def start(index: Integers) -> Moments:
+            return parts.signals.expect(readings(index, guess), parts.signals.polynomials())[0]
+
+        fit_signals(parts.signals, start, readings, fleet.failed, len(fleet.sensors), trainer, self.seed)
+        fit_heads(parts.heads, exposure, fleet.failed, trainer, self.seed)
+        parts.note_old_age(fleet, guess)
+
+    def _curves(self, fleet: Fleet, seed: int) -> Curves:
+        return self.parts.curves(fleet, seed)
+
+    def _draws(self, fleet: Fleet, horizons: Tensor, seed: int) -> Draws:
+        return self.parts.draws(fleet, horizons, seed)
+
+    def _signals(self, fleet: Fleet, horizons: Tensor, seed: int) -> Signals:
+        return self.parts.forecast(fleet, horizons, seed)

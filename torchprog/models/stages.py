@@ -1,0 +1,195 @@
+"""The Lightning modules of MFGPCox and LifeClock: variational EM for the signals, and SVI for the heads."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import lightning as L
+import numpy as np
+import torch
+from pyro.infer import Trace_ELBO
+from torch import Tensor, nn
+
+from torchprog.data.fleet import Integers
+from torchprog.data.module import Batch, UnitBatches
+from torchprog.models.training import TrainingModule, train
+from torchprog.survival.heads import Exposure, Heads
+from torchprog.survival.laplace import start_heads
+
+BATCH_UNITS = 512  # A larger fleet is trained in minibatches.
+SAMPLE_UNITS = 2048  # Starting points and calibration use at most so many.
+STEPS = 10  # In an epoch.
+
+
+def sample_units(failed: np.ndarray, seed: int, size: int = SAMPLE_UNITS) -> Integers:
+    """Positions of a bounded random sample of units, which includes a failure."""
+    order = np.random.default_rng(seed).permutation(len(failed))
+    if not failed[order[:size]].any():
+        order[0] = order[failed[order]][0]
+    return np.sort(order[:size])
+
+
+class Stage(TrainingModule):
+    """Steps until an epoch gains less than `tolerance` plus the noise, then cools down to settle.
+
+    Every process computes the same update from sums over all of them, so gradients are reduced here and not by DDP.
+    """
+
+    tolerance: float
+    learning_rate: float
+    max_epochs = 60
+
+    def __init__(self, *, noisy: bool) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.least_epochs, self.cooldown = (5, 3) if noisy else (2, 0)
+        self.cooled, self.previous = 0, math.inf
+        self._losses: list[Tensor] = []
+
+    @property
+    def pace(self) -> float:
+        return 0.4**self.cooled
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.7, 0.95))
+
+    def total(self, *parts: Tensor) -> list[Tensor]:
+        """Sum tensors over the processes, in one message."""
+        if self.trainer.world_size == 1:
+            return list(parts)
+        flat = self.trainer.strategy.reduce(torch.cat([part.flatten() for part in parts]), reduce_op="sum")
+        return [piece.view_as(part) for piece, part in zip(flat.split([p.numel() for p in parts]), parts, strict=True)]
+
+    def descend(self, loss: Tensor) -> None:
+        """Apply the gradients that are in place, and record the step's loss."""
+        optimizer: Any = self.optimizers()
+        optimizer.param_groups[0]["lr"] = self.learning_rate * self.pace
+        optimizer.step()
+        optimizer.zero_grad()
+        self._losses.append(loss.detach())
+
+    def on_train_epoch_end(self) -> None:
+        losses, self._losses = torch.stack(self._losses), []
+        self.check_finite(losses)
+        loss = losses.mean().item()
+        self.log("loss", loss)
+        # Second differences remove the trend, and leave six times the variance of a step.
+        noise = math.sqrt(losses.diff(n=2).square().sum().item() / 3) / len(losses)
+        level = self.current_epoch + 1 >= self.least_epochs and self.previous - loss < self.tolerance + noise
+        self.previous = loss
+        if level or self.cooled:
+            self.cooled += 1
+        if self.cooled > self.cooldown:
+            self.stop()
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"cooled": self.cooled, "previous": self.previous}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.cooled, self.previous = state["cooled"], state["previous"]
+
+
+class SignalModel(Protocol):
+    """A model of the signals that is fitted by EM. Its moments are a named tuple of sums over units."""
+
+    def update(self, moments: Any) -> tuple[Any, Tensor, Tensor]:
+        """The M-step. Returns the curves, a number with the marginal likelihood's gradient, and the divergence."""
+
+    def expect(self, data: Any, curves: Any) -> tuple[Any, Tensor]:
+        """The E-step. Returns the moments, and the units' summed bound."""
+
+
+class SignalStage(Stage):
+    """Closed-form updates of the curves and weights, and gradient steps on the kernel's parameters.
+
+    With minibatches the moments are a running average of rightly scaled ones (Hoffman et al., 2013).
+
+    Args:
+        signals: A module.
+        moments: To start from.
+        records: The number of sensor records in the fleet, by which the loss is divided.
+        noisy: Whether the steps are minibatches.
+    """
+
+    title = "Signals"
+    tolerance = 0.02
+    learning_rate = 0.1
+
+    def __init__(self, signals: SignalModel, moments: Any, records: int, *, noisy: bool) -> None:
+        super().__init__(noisy=noisy)
+        self.signals, self.records, self.noisy = signals, records, noisy
+        self._make = moments._make
+        self.moments = nn.Module()
+        for name, value in moments._asdict().items():
+            self.moments.register_buffer(name, value.contiguous())
+
+    def update(self) -> tuple[Any, Tensor, Tensor]:
+        return self.signals.update(self._make(self.moments.buffers()))
+
+    def training_step(self, batch: Batch, _: int) -> None:
+        curves, log_evidence, divergence = self.update()
+        (-log_evidence).backward()
+        with torch.no_grad():
+            moments, bound = self.signals.expect(batch.data, curves)
+            *moments, bound = self.total(*moments, bound)
+            for running, new in zip(self.moments.buffers(), moments, strict=True):
+                running.lerp_(batch.scale * new, 0.6 * self.pace if self.noisy else 1)
+        self.descend((divergence - batch.scale * bound) / self.records)
+
+    def on_train_end(self) -> None:
+        with torch.no_grad():
+            self.update()
+
+
+class HeadStage(Stage):
+    """Stochastic variational inference for the Pyro heads."""
+
+    title = "Heads"
+    tolerance = 0.05
+    learning_rate = 0.05
+
+    def __init__(self, heads: Heads) -> None:
+        super().__init__(noisy=True)
+        self.heads, self.least_epochs = heads, 3
+        self.elbo = Trace_ELBO(num_particles=16, vectorize_particles=True, max_plate_nesting=0)
+
+    def training_step(self, batch: Batch, _: int) -> None:
+        # Each process sees the whole prior, so its units stand for all of the step's, and the results are averaged.
+        processes = self.trainer.world_size
+        data = batch.data._replace(design=batch.data.design - self.heads.cox.centre[:, None])
+        loss = (
+            self.elbo.differentiable_loss(self.heads.model, self.heads.guide, data, batch.scale * processes) / processes
+        )
+        parameters = list(self.parameters())
+        loss, *gradients = self.total(loss.detach(), *torch.autograd.grad(loss, parameters))
+        for parameter, gradient in zip(parameters, gradients, strict=True):
+            parameter.grad = gradient
+        self.descend(loss)
+
+
+def fit_signals(
+    signals: SignalModel,
+    start: Callable[[Integers], Any],
+    collate: Callable[[Integers], Any],
+    failed: np.ndarray,
+    sensors: int,
+    trainer: L.Trainer | None,
+    seed: int,
+) -> None:
+    """Train a `SignalModel` on the tensors that `collate` makes, from the moments that `start` gives of a sample."""
+    units, sample = len(failed), sample_units(failed, seed, BATCH_UNITS)
+    with torch.no_grad():
+        moments = start(sample)
+    moments = moments._make(part * (units / len(sample)) for part in moments)
+    stage = SignalStage(signals, moments, units * sensors, noisy=units > BATCH_UNITS)
+    train(stage, trainer, datamodule=UnitBatches(units, collate, size=BATCH_UNITS, steps=STEPS, seed=seed))
+
+
+def fit_heads(
+    heads: Heads, collate: Callable[[Integers], Exposure], failed: np.ndarray, trainer: L.Trainer | None, seed: int
+) -> None:
+    """Start the heads by Newton's method on a sample, and train them by SVI on all units."""
+    units, sample = len(failed), sample_units(failed, seed)
+    parts = [collate(part) for part in np.array_split(sample, math.ceil(len(sample) / BATCH_UNITS))]
+    start_heads(heads, Exposure._make(map(torch.cat, zip(*parts, strict=True))), units / len(sample))
+    train(HeadStage(heads), trainer, datamodule=UnitBatches(units, collate, size=BATCH_UNITS, steps=STEPS, seed=seed))

@@ -1,0 +1,51 @@
+"""Integrals of hazards."""
+
+from functools import cache
+
+import numpy as np
+import torch
+from scipy.special import roots_jacobi
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+def cumulative_hazard(log_hazard: Tensor, times: Tensor) -> Tensor:
+    """Integrate a hazard whose logarithm is linear between grid points.
+
+    Exact for a Gompertz hazard, so a coarse grid is enough where the trapezoid rule would overshoot.
+
+    Args:
+        log_hazard: Shape (..., times).
+        times: Never falling, shape (..., times).
+
+    Returns:
+        Shape (..., times), starting at zero.
+    """
+    return pad(step_integrals(log_hazard, times).cumsum(-1), (1, 0))
+
+
+def step_integrals(log_values: Tensor, times: Tensor) -> Tensor:
+    """The integral over each step of a function whose logarithm is linear in it. Shape (..., times - 1)."""
+    left, right = log_values[..., :-1], log_values[..., 1:]
+    drop = -(right - left).abs().clamp_min(1e-12)
+    return torch.maximum(left, right).exp() * (torch.expm1(drop) / drop) * times.diff()
+
+
+def exposure_nodes(entry: Tensor, end: Tensor, count: int = 40) -> tuple[Tensor, Tensor]:
+    """Gauss-Radau nodes over each unit's time at risk.
+
+    The nodes crowd towards the end, where a wearing unit has nearly all of its hazard. The last one is the end itself:
+    if a failure's own hazard had no weight in the integral, the likelihood could grow without bound.
+
+    Returns:
+        The ages and their weights, each of shape (units, count).
+    """
+    nodes, weights = (entry.new_tensor(part) for part in _radau(count))
+    length = (end - entry)[:, None]
+    return end[:, None] - length * (1 - nodes), length * weights
+
+
+@cache
+def _radau(count: int) -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = roots_jacobi(count - 1, 1, 0)
+    return np.append((nodes + 1) / 2, 1), np.append(weights / (1 - nodes) / 2, 1 / count**2)
