@@ -11,6 +11,7 @@ from torchprog.data.fleet import UNLABELLED, Fleet, Floats
 from torchprog.data.parsing.labels import listed
 from torchprog.data.schema import Schema
 from torchprog.errors import DataWarning
+from torchprog.report.sheets import write_stdout
 
 
 def main(argv: Sequence[str]) -> None:
@@ -19,12 +20,12 @@ def main(argv: Sequence[str]) -> None:
     fleet = read_fleet(parser.parse_args(argv))
     with np.errstate(all="ignore"):  # Every age may be zero.
         schema = Schema.fit(fleet)
-    for title, text in _records(fleet):
-        print(f"{title:12}{text}")
+    lines = [f"{title:12}{text}" for title, text in _records(fleet)]
     if columns := list(_columns(fleet, schema)):
         rows = [("column", "role", "filled", "values"), *columns]
         widths = [max(len(row[i]) for row in rows) + 2 for i in range(3)]
-        print("", *("".join(map(str.ljust, row, widths)) + row[3] for row in rows), sep="\n")
+        lines += ["", *("".join(map(str.ljust, row, widths)) + row[3] for row in rows)]
+    write_stdout("\n".join(lines) + "\n")
     if not fleet.failed.any():
         message = "No unit has failed, so these tables can be predicted but not fitted. See --events, --run-to-failure."
         warnings.warn(message, DataWarning, stacklevel=1)

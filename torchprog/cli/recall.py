@@ -56,8 +56,7 @@ def _that_apply(
     layout = {
         key: value
         for key, value in recalled.items()
-        if key in (*SWITCHES, "duplicates", "unit", "time")
-        or (isinstance(value, str) and _has(value, readings, events))
+        if key in (*SWITCHES, "duplicates") or (isinstance(value, str) and _has(value, readings, events))
     }
     long = _has((layout | given).get("value", "value"), readings) and not _has_any(schema.sensors.names, readings)
     for key, names in (("sensors", schema.sensors.names), ("conditions", recalled.get("conditions", []))):

@@ -69,6 +69,8 @@ def read_table(
             names, columns, delimiter = split_text(data, delimiter, header, expected)
         del data
         return _typed(cleaned(names, columns), labels, decimal, delimiter or "")
+    except (MemoryError, pa.ArrowException) as error:
+        raise DataError(f"Cannot hold {path} in memory. {limits.WAY_OUT}") from error
     except DataError as error:
         raise type(error)(f"Cannot read {path}. {error}") from error
 

@@ -17,7 +17,7 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 def write_table(frame: pd.DataFrame, path: StrPath | None = None) -> None:
     """Write CSV to standard output, or a file whose suffix chooses the format: .xlsx, .parquet, .tsv, else CSV."""
     if path is None or path == "-":
-        _as_text(frame).to_csv(sys.stdout, index=False, lineterminator="\n")
+        write_stdout(_as_text(frame).to_csv(index=False, lineterminator="\n"))
         return
     suffix = Path(path).suffix.lower()
     with atomic_write(path) as temporary:
@@ -29,6 +29,16 @@ def write_table(frame: pd.DataFrame, path: StrPath | None = None) -> None:
         else:
             packing = "gzip" if suffix == ".gz" else None
             _as_text(frame).to_csv(temporary, index=False, sep="\t" if suffix == ".tsv" else ",", compression=packing)
+
+
+def write_stdout(text: str) -> None:
+    """Write as UTF-8 whatever the locale, which may have no way to spell a user's ids."""
+    if not hasattr(sys.stdout, "buffer"):
+        sys.stdout.write(text)
+        return
+    sys.stdout.flush()
+    sys.stdout.buffer.write(text.encode(errors="backslashreplace"))
+    sys.stdout.buffer.flush()
 
 
 def _as_text(frame: pd.DataFrame) -> pd.DataFrame:

@@ -9,10 +9,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from torchprog.data.assembly import facts, lives
-from torchprog.data.assembly.clock import Clock
+from torchprog.data.assembly.clock import Clock, warn_of_coded_dates
 from torchprog.data.assembly.facts import Fact, Owners
 from torchprog.data.assembly.layout import UNIT_ROLES, Columns, checked
-from torchprog.data.assembly.readings import measurements, one_row_a_time, widened
+from torchprog.data.assembly.readings import measurements, one_row_a_time, side_by_side, widened
 from torchprog.data.assembly.units import match_units
 from torchprog.data.parsing.labels import Label, find_name, listed, to_flags
 from torchprog.errors import DataError, DataWarning, OptionError
@@ -35,15 +35,15 @@ def assemble(
     known = [*readings.names, *events.names, *ignored]
     if absent := [name for name in layout.get("ignore", ()) if not find_name(name, dict.fromkeys(known))]:
         raise OptionError(f"Neither table has the column {listed(absent)}, which is named in ignore.")
-    ids, read, logged = match_units(readings, events)
-    read_time = readings.require("time") if readings.names else None
-    failed, mode, entry, installed = (facts.find_fact(role, readings, events, read) for role in UNIT_ROLES)
+    read_unit, event_unit = (table.require("unit") if table.names else pd.Series([]) for table in (readings, events))
+    read_time = readings.times() if readings.names else None
+    failed, mode, entry, installed = (facts.find_fact(role, readings, events, read_unit) for role in UNIT_ROLES)
     end = _event_times(events, failed)
     columns = [read_time, *(fact.column for fact in (end, installed, entry) if fact)]
     clock = Clock(columns, layout.get("day_first"))
     ticks, end_ticks = clock.ticks(read_time, len(readings)), clock.ticks(end.column if end else None, len(events))
-    read = _without_blanks(read, (read < 0) | np.isnan(ticks), "readings", "a unit or a time")
-    logged = _without_blanks(logged, logged < 0, "events", "a unit")
+    untimed = np.isnan(ticks), np.isnan(end_ticks) & (end is not None)
+    ids, read, logged = match_units(read_unit, event_unit, untimed, layout.get("run_to_failure", False))
     owners, spans = _lives(ids, readings, read, ticks, events, logged, end_ticks)
     units = owners.units
 
@@ -57,14 +57,14 @@ def assemble(
     age = (stop - start) / clock.ticks_per_unit
     _refuse(age < 0, units, "end at a negative age. Times are ages, counted from 0 or from the column 'installed'.")
     _refuse(has_failed & (age == 0), units, "failed at the age 0. Give their true ages, or remove them.")
+    if has_failed.any() and not (clock.calendar or entry or installed):
+        warn_of_coded_dates(np.append(ticks, stop))
     entered = _entries(entry, clock, owners, start)
     _refuse(entered > age, units, "have an entry later than their end. Entry is the age at which observation began.")
 
     static = facts.modes(mode, owners, has_failed) | facts.covariates(readings, events, owners, ignored)
     sensors, conditions = measurements(readings, ignored)
-    values = np.empty((len(readings), len(sensors) + len(conditions)))
-    for i, column in enumerate([*sensors.values(), *conditions.values()]):
-        values[:, i] = column
+    values = side_by_side([*sensors.values(), *conditions.values()], len(readings))
     owner = owners.read
     if not (kept := _within_life(owners, ticks, start, stop, has_failed, clock)).all():
         owner, ticks, values = owner[kept], ticks[kept], values[kept]
@@ -101,15 +101,7 @@ def _event_times(events: Columns, failed: Fact | None) -> Fact | None:
         return None
     if failed is None and not events.layout.get("run_to_failure"):
         raise events.missing("failed")
-    return Fact(events.require("time"), True)
-
-
-def _without_blanks(owner: Integers, blank: Mask, title: str, lacking: str) -> Integers:
-    if (count := blank.sum()) > max(2, 0.2 * len(blank)) or (count and blank.all()):
-        raise DataError(f"{count} of the {len(blank)} rows of the {title} lack {lacking}. Fill them in on every row.")
-    if count:
-        warnings.warn(f"Leaving out {count} rows of the {title} that lack {lacking}.", DataWarning, stacklevel=2)
-    return np.where(blank, -1, owner)
+    return Fact(events.times(), True)
 
 
 def _lives(

@@ -1,5 +1,6 @@
 """One clock for every time in the two tables: the user's numbers, or days where they are dates."""
 
+import warnings
 from collections.abc import Iterable
 
 import numpy as np
@@ -7,7 +8,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from torchprog.data.parsing.dates import date_order, to_times
-from torchprog.errors import DataError
+from torchprog.errors import DataError, DataWarning
+
+_CODED_DATES = {
+    "a spreadsheet's day numbers": (36_526, 54_789),
+    "dates written as YYYYMMDD": (19_900_101, 20_500_101),
+    "seconds since 1970": (9e8, 2.5e9),
+    "milliseconds since 1970": (9e11, 2.5e12),
+}
 
 
 class Clock:
@@ -28,7 +36,6 @@ class Clock:
         }
         filled = [(column.name, self._times[id(column)]) for column in given]
         filled = [(name, times) for name, times in filled if not pd.isna(times).all()]
-        self._main = filled[0][0] if filled else None
         self.calendar = bool(filled) and isinstance(filled[0][1], pd.DatetimeIndex)
         self.ticks_per_unit = 86_400e6 if self.calendar else 1.0
         self._zone = next((times.tz for _, times in filled if getattr(times, "tz", None)), None)
@@ -41,10 +48,10 @@ class Clock:
         if column is None or pd.isna(times := self._times[id(column)]).all():
             return np.full(rows, np.nan)
         if self.holds_dates(column) != self.calendar:
-            dates, numbers = (self._main, column.name) if self.calendar else (column.name, self._main)
             raise DataError(
-                f"One table's column {dates!r} holds dates, but another column of times, {numbers!r}, holds plain "
-                "numbers. Give all times as dates, or all as ages in one unit."
+                f"The readings' times are {'dates' if self.calendar else 'plain numbers'}, but the events' column "
+                f"{column.name!r} holds {'plain numbers' if self.calendar else 'dates'}. Give all times as dates, or "
+                "all as ages in one unit."
             )
         if not isinstance(times, pd.DatetimeIndex):
             return times
@@ -62,3 +69,14 @@ class Clock:
     def show(self, tick: float) -> str:
         """A time as the user wrote it, for a message."""
         return str(self.dates(np.array([tick]))[0]) if self.calendar else f"{tick:.10g}"
+
+
+def warn_of_coded_dates(times: NDArray[np.float64]) -> None:
+    first, last = np.nanmin(times), np.nanmax(times)
+    for what, (low, high) in _CODED_DATES.items():
+        if low <= first <= last <= high:
+            message = (
+                f"The times, {first:.12g} to {last:.12g}, are read as ages, but look like {what}. If they are, write "
+                "them as dates such as 2025-01-31."
+            )
+            warnings.warn(message, DataWarning, stacklevel=2)

@@ -52,13 +52,13 @@ class Owners(NamedTuple):
         return np.nan_to_num(self.once(fact, np.where(codes < 0, np.nan, codes)), nan=-1).astype(np.int64), labels
 
 
-def find_fact(role: str, readings: Columns, events: Columns, owner: Integers) -> Fact | None:
+def find_fact(role: str, readings: Columns, events: Columns, unit: pd.Series) -> Fact | None:
     """The column with a role. One among the readings must be named for it, or else be constant within each unit."""
     if name := events.find(role):
         return Fact(events.pop(name), True)
     if name := readings.find(role):
         named = find_name(readings.layout.get(role), [name])
-        if named or role == "failed" or readings.frame[name].groupby(owner).nunique().max() <= 1:
+        if named or role == "failed" or readings.frame[name].groupby(pd.factorize(unit)[0]).nunique().max() <= 1:
             return Fact(readings.pop(name), False)
     elif role in events.layout and events.layout[role] != role:
         raise (events if events.names else readings).missing(role)

@@ -1,10 +1,12 @@
 """The keywords that say which column is which, and finding those columns."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypedDict
 
 import pandas as pd
 
+from torchprog.data.parsing.dates import with_time_of_day
 from torchprog.data.parsing.labels import find_name, listed, suggestion, tidy
 from torchprog.errors import DataError, OptionError
 
@@ -71,9 +73,10 @@ class Columns:
         if named := [name for name in frame.index.names if name is not None and name not in frame.columns]:
             frame = frame.reset_index(named)
         self.names = [tidy(name) for name in frame.columns]
-        if repeated := sorted({name for name in self.names if self.names.count(name) > 1}):
+        if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
             raise DataError(f"The {title} have two columns named {listed(repeated)}. Rename or remove one.")
-        self.frame, self.title, self.layout = frame.set_axis(self.names, axis=1), title, layout
+        self.frame, self.title, self.layout = frame.copy(deep=False), title, layout
+        self.frame.columns = pd.Index(self.names, dtype=object)
         self.long = long
         self.left = [name for name in self.names if not name.startswith("Unnamed: ")]
 
@@ -82,11 +85,10 @@ class Columns:
 
     def find(self, role: str) -> str | None:
         """The column that the keywords name for a role, or else the one that has the role's own name."""
-        wanted = [self.layout.get(f"event_{role}")] if self.title == "events" else []
-        for name in (*wanted, self.layout.get(role), role):
-            if name is not None and (found := find_name(name, self.left)):
-                return found
-        return None
+        names = [self.layout.get(role, role)]
+        if self.title == "events" and role in ("unit", "time"):
+            names = [self.layout[f"event_{role}"]] if f"event_{role}" in self.layout else [*names, role]
+        return next((found for name in names if (found := find_name(name, self.left))), None)
 
     def take(self, name: str | None) -> pd.Series | None:
         found = None if name is None else find_name(name, self.left)
@@ -100,6 +102,14 @@ class Columns:
         if (found := self.find(role)) is None:
             raise self.missing(role)
         return self.pop(found)
+
+    def times(self) -> pd.Series:
+        """The column of times, joined with the column "date" if it has only the time of day."""
+        times, name = self.require("time"), find_name("date", self.left)
+        if name and (joined := with_time_of_day(self.frame[name], times)) is not None:
+            self.pop(name)
+            return joined
+        return times
 
     def missing(self, role: str) -> DataError:
         key = f"event_{role}" if self.title == "events" and role in ("unit", "time") else role

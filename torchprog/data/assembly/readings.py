@@ -8,13 +8,15 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from torchprog.data.assembly.layout import UNIT_ROLES, Columns
-from torchprog.data.parsing.labels import Label, find_name, listed, suggestion, to_labels
+from torchprog.data.parsing.labels import Label, find_name, fold, listed, suggestion, to_labels
 from torchprog.data.parsing.limits import check_cells
 from torchprog.data.parsing.numbers import finite_numbers, is_numeric, split_numbers
 from torchprog.errors import DataError, DataWarning
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
+
+_BLOCK = 8192
 
 
 def measurements(table: Columns, ignored: dict[str, str]) -> tuple[dict[str, Floats], dict[str, Floats]]:
@@ -42,16 +44,26 @@ def measurements(table: Columns, ignored: dict[str, str]) -> tuple[dict[str, Flo
     return sensors, conditions
 
 
+def side_by_side(columns: Sequence[Floats], rows: int) -> Floats:
+    """Shape (rows, columns). Block by block, which stays in the processor's cache, is quicker."""
+    values = np.empty((rows, len(columns)))
+    for start in range(0, rows, _BLOCK):
+        for i, column in enumerate(columns):
+            values[start : start + _BLOCK, i] = column[start : start + _BLOCK]
+    return values
+
+
 def one_row_a_time(
     owner: Integers, times: Floats, values: Floats, names: Sequence[str], units: Sequence[Label], duplicates: str
 ) -> tuple[Integers, Floats, Floats]:
     """Sort the rows by unit and time, and merge those of one unit at one time."""
     step, gap = np.diff(owner), np.diff(times)
     if ((step < 0) | ((step == 0) & (gap < 0))).any():
-        order = np.argsort(owner, kind="stable")
-        if ((np.diff(owner[order]) == 0) & (np.diff(times[order]) < 0)).any():
-            order = np.lexsort((times, owner))
-        owner, times, values = owner[order], times[order], values[order]
+        # Sorting 16-bit keys is a radix sort, in linear time.
+        key = owner.astype(np.uint16) if len(units) <= 2**16 else owner
+        order = np.argsort(times)
+        order = order[np.argsort(key[order], kind="stable")]
+        owner, times, values = owner[order], times[order], values.take(order, axis=0)
         step, gap = np.diff(owner), np.diff(times)
     fresh = (step != 0) | (gap != 0)
     if fresh.all():
@@ -106,6 +118,7 @@ def widened(table: Columns, ignored: dict[str, str]) -> Columns:
     keys = [name for role in ("unit", "time", "life") if (name := table.find(role))]
     if not keys:
         raise table.missing("unit")
+    keys += [name for name in table.left if fold(name) == "date" and name not in keys]
     named = [*layout.get("covariates", ()), *layout.get("conditions", ())]
     kept = {*keys, *map(table.find, UNIT_ROLES), *(find_name(name, table.left) for name in named)}
     if others := [name for name in table.left if name not in kept]:

@@ -8,16 +8,32 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchprog.data.assembly.layout import Columns
 from torchprog.data.parsing.labels import Label, fold, listed, natural_key, to_labels
 from torchprog.errors import DataError, DataWarning
 
 Integers = NDArray[np.int64]
+Mask = NDArray[np.bool_]
 
 
-def match_units(readings: Columns, events: Columns) -> tuple[list[Label], Integers, Integers]:
-    """The sorted ids, and the index into them of each readings row and each events row, or -1 where it has no id."""
-    (read, read_ids), (logged, logged_ids) = _ids(readings), _ids(events)
+def match_units(
+    read_unit: pd.Series, event_unit: pd.Series, untimed: tuple[Mask, Mask], run_to_failure: bool
+) -> tuple[list[Label], Integers, Integers]:
+    """The sorted ids, and the index into them of each readings row and each events row, or -1 for one left out.
+
+    Args:
+        read_unit: The ids of the readings.
+        event_unit: The ids of the events.
+        untimed: The rows of each table whose time is empty.
+        run_to_failure: Whether the user has said what became of units without an events row.
+    """
+    read, read_ids = to_labels(read_unit)
+    read, read_ids = _without(untimed[0], read, read_ids, "readings", "a unit or a time")
+    logged, logged_ids = to_labels(event_unit)
+    known = set(map(fold, read_ids))
+    strangers = np.array([*(fold(label) not in known for label in logged_ids), True])[logged]
+    logged, logged_ids = _without(
+        untimed[1] & strangers, logged, logged_ids, "events", "a unit, or a time and readings"
+    )
     spelt = {fold(label): label for label in read_ids}
     logged_ids = [spelt.get(fold(label), label) for label in logged_ids]
     unlogged, unread = _only_in(read_ids, logged_ids), _only_in(logged_ids, read_ids)
@@ -35,7 +51,7 @@ def match_units(readings: Columns, events: Columns) -> tuple[list[Label], Intege
             f"No id is in both tables: the readings have {listed(read_ids)}, and the events {listed(logged_ids)}. "
             "Spell them alike, or name the right columns with --unit and --event-unit (unit=, event_unit= in Python)."
         )
-    if unlogged and logged_ids and not readings.layout.get("run_to_failure"):
+    if unlogged and logged_ids and not run_to_failure:
         message = f"Units {listed(unlogged)} have readings but no events row, and are taken as still running."
         if unread:
             message += f" Units {listed(unread)} have an events row but no readings: are some ids misspelt?"
@@ -49,8 +65,18 @@ def match_units(readings: Columns, events: Columns) -> tuple[list[Label], Intege
     return units, read, logged
 
 
-def _ids(table: Columns) -> tuple[Integers, list[Label]]:
-    return to_labels(table.require("unit") if table.names else pd.Series([]))
+def _without(blank: Mask, codes: Integers, ids: list[Label], title: str, lacking: str) -> tuple[Integers, list[Label]]:
+    """Leave out a few rows, such as a footer, and the ids that only they have. Many such rows are a mistake."""
+    blank = blank | (codes < 0)
+    if not (count := blank.sum()):
+        return codes, ids
+    named = listed(ids[code] for code in np.unique(codes[blank & (codes >= 0)]))
+    problem = f"{count} of the {len(blank)} rows of the {title} lack {lacking}" + (f" ({named})" if named else "")
+    if count > max(2, 0.2 * len(blank)) or blank.all():
+        raise DataError(f"{problem}. Fill them in on every row.")
+    warnings.warn(f"{problem}, and are left out.", DataWarning, stacklevel=2)
+    used = np.unique(codes[~blank])
+    return np.where(blank, -1, np.searchsorted(used, codes)), [ids[code] for code in used]
 
 
 def _only_in(labels: list[Label], others: list[Label]) -> list[Label]:
@@ -64,5 +90,7 @@ def _look_alikes(labels: list[Label], others: list[Label]) -> dict[Label, Label]
     def key(label: Label) -> tuple[str, ...]:
         return tuple(part.lstrip("0") for part in re.findall(r"\d+|[^\W\d_]+", fold(label)))
 
+    if not labels:
+        return {}
     counts, other = Counter(map(key, [*labels, *others])), {key(label): label for label in others}
     return {label: other[key(label)] for label in labels if key(label) in other and counts[key(label)] == 2}

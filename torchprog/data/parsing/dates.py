@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 import numpy as np
 import pandas as pd
@@ -39,11 +39,11 @@ def to_times(column: pd.Series, day_first: bool | None = None) -> Times:
         day_first: Whether 01/02/2025 is in February. By default a day above 12 in the column must settle it.
     """
     if pd.api.types.is_datetime64_any_dtype(column):
-        return pd.DatetimeIndex(column).as_unit("us")
+        return _plausible(column.name, pd.DatetimeIndex(column))
     if pd.api.types.is_timedelta64_dtype(column):
         return (column / pd.Timedelta(days=1)).to_numpy(np.float64, na_value=np.nan)
     if not pd.api.types.is_numeric_dtype(column) and _looks_like_dates(column):
-        return _dates(str(column.name), to_text(column), day_first)
+        return _plausible(column.name, _dates(str(column.name), to_text(column), day_first))
     numbers, text = split_numbers(column)
     if len(text) or np.isinf(numbers).any():
         wrong = pc.unique(text).to_pylist() if len(text) else [float("inf")]
@@ -52,6 +52,16 @@ def to_times(column: pd.Series, day_first: bool | None = None) -> Times:
             "2025-01-31 14:00. Mend or remove those rows."
         )
     return numbers
+
+
+def with_time_of_day(dates: pd.Series, times: pd.Series) -> pd.Series | None:
+    """Join a column of dates and one of times of day, or None if the second is something else."""
+    if pd.api.types.is_numeric_dtype(times) or pd.api.types.is_datetime64_any_dtype(times):
+        return None
+    if not pc.all(pc.match_substring_regex(to_text(times.iloc[:100]), r"^\d\d?:\d\d")).as_py():
+        return None
+    days = dates.astype("string").str.replace(r"[ T]00:00(:00)?$", "", regex=True)
+    return (days + " " + times.astype("string").fillna("")).rename(times.name)
 
 
 def date_order(column: pd.Series) -> bool | None:
@@ -72,6 +82,15 @@ def _looks_like_dates(column: pd.Series) -> bool:
     sample = sample.filter(~is_empty(sample))
     grouped = pc.match_substring_regex(sample, r"^\d{1,3}([., ]\d{3})+([.,]\d+)?$")
     return bool(pc.any(pc.and_not(pc.match_substring_regex(sample, _STAMP), grouped)).as_py())
+
+
+def _plausible(name: Hashable, dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Databases write the year 1 or 9999 for "no date"."""
+    stamps = dates.tz_localize(None).to_numpy() if dates.tz else dates.to_numpy()
+    if (wild := (stamps < np.datetime64("1901")) | (stamps > np.datetime64("2200"))).any():
+        days = listed(np.unique(stamps[wild]).astype("datetime64[D]").astype(str).tolist())
+        raise DataError(f"In the column {name!r}, {days} cannot be a true date. Leave such cells empty.")
+    return dates.as_unit("us")
 
 
 def _dates(name: str, cells: pa.Array, day_first: bool | None) -> pd.DatetimeIndex:
@@ -96,6 +115,8 @@ def _spelt_dates(name: str, cells: pa.Array, day_first: bool | None) -> pd.Datet
     year_first = field("a", lambda text: text.isdigit() and len(text) > 2) > 0
     named_a, named_b = (field(key, str.isalpha) > 0 for key in "ab")
     open_order = ~(year_first | named_a | named_b)
+    if open_order.any() and c.max() < 32 and a.min() > 12 and len(set(c)) > 3 * len(set(a)):
+        raise DataError(f"In the column {name!r}, {cells[0]} may have its year first. Write years with four digits.")
     if day_first is None:
         day_first = _settle_order(name, cells.filter(open_order), a[open_order], b[open_order])
     month_first = named_a | (open_order & (not day_first))
@@ -107,7 +128,7 @@ def _spelt_dates(name: str, cells: pa.Array, day_first: bool | None) -> pd.Datet
     offset = field("zone", _offset)
     months = np.nan_to_num((year - 1970) * 12 + month - 1).astype("datetime64[M]")
     dates = months + np.nan_to_num(day - 1).astype("timedelta64[D]")
-    valid = (month >= 1) & (month <= 12) & (dates.astype("datetime64[M]") == months) & (year >= 1700) & (year < 2250)
+    valid = (month >= 1) & (month <= 12) & (dates.astype("datetime64[M]") == months) & (year > 0)
     valid &= (hour <= 24) & (minute < 60) & (second < 61) & ~np.isinf(offset)
     if not valid.all():
         raise DataError(

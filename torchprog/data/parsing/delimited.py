@@ -14,7 +14,7 @@ import pyarrow.csv
 
 from torchprog.data.parsing import limits
 from torchprog.data.parsing.header import find_header, is_number
-from torchprog.data.parsing.labels import find_name
+from torchprog.data.parsing.labels import count_names
 from torchprog.errors import DataError, DataWarning, OptionError
 
 _DELIMITERS = "\t;,| "
@@ -43,13 +43,16 @@ def split_text(
         names = _with_row_names(names, [row for _, row in head[position + 1 :]])
     else:
         skipped, names = 0, list(header)
-    limits.check_cells(data.count(b"\n") - skipped, len(names))
+    if len(data) > min(limits.MAX_ROWS, limits.MAX_CELLS // max(len(names), 1)):  # Else it cannot have so many lines.
+        limits.check_cells(data.count(b"\n") - skipped, len(names))
     columns = _regular(data, skipped, len(names), delimiter) or _ragged(data, skipped, len(names), delimiter)
-    return names, [trimmed(cells) for cells in columns], delimiter
+    return names, [trimmed(columns.pop(0)) for _ in names], delimiter
 
 
 def trimmed(cells: pa.Array) -> pa.Array:
-    cells = pc.utf8_trim_whitespace(cells)
+    text = (cells.buffers()[2] or pa.py_buffer(b"")).to_pybytes()
+    if not text.isascii() or any(space in text for space in b" \t\n\v\f"):
+        cells = pc.utf8_trim_whitespace(cells)
     lengths = pc.min_max(pc.binary_length(cells)).as_py()
     limits.check_cell_length(lengths["max"] or 0)
     return pc.if_else(pc.equal(cells, ""), None, cells) if lengths["min"] == 0 else cells
@@ -72,13 +75,13 @@ def _sniffed(data: bytes, expected: Collection[str]) -> str:
     """The delimiter under which a row of names heads rows of its own width."""
 
     def merit(delimiter: str) -> tuple[float, ...]:
-        head = data[: 2**20] if delimiter != " " else _single_spaced(data[: 2**20])
+        head = data[: 2**20] if delimiter != " " else _single_spaced(data[: 2**17])
         try:
             rows = [row for _, row in islice(_rows(head, delimiter), _HEAD_ROWS)]
         except DataError:
             return (0,)
         width, count = (Counter(len(row) for row in rows if len(row) > 1).most_common(1) or [(0, 0)])[0]
-        known = max((sum(find_name(name, row) is not None for name in expected) for row in rows[:30]), default=0)
+        known = max((count_names(expected, row) for row in rows[:30]), default=0)
         names = any(len(row) in (width, width - 1) and not all(map(is_number, row)) for row in rows)
         return bool(width), min(known, 2), count > len(rows) / 2, delimiter != " ", names, count
 

@@ -21,6 +21,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_OTHER_SCRIPTS = ("cp1251", "cp1253", "cp932", "gbk", "cp949")
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError, ValueError, OverflowError)
 
 
@@ -62,7 +63,7 @@ def to_utf8(data: bytes, encoding: str | None) -> bytes:
         data = _guessed(data)
     data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\x00\x1a")
     if b"\x00" in data:
-        raise DataError("It is not a table. Save it as CSV, as an Excel workbook (.xlsx) or as Parquet.")
+        raise DataError("It holds zero bytes, so it is damaged or not a table. Save it as CSV, .xlsx or Parquet.")
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
 
 
@@ -93,14 +94,34 @@ def _unmarked_utf16(data: bytes) -> str | None:
 def _guessed(data: bytes) -> bytes:
     try:
         data.decode()
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
+    except UnicodeDecodeError as error:
+        start = max(0, error.start - 20)
     else:
         return data
-    if "\x00" not in text.rstrip("\x00") and (word := re.search(r"\w{0,20}[^\x00-\x7f]+\w{0,20}", text)):
-        message = (
-            f"The file is not UTF-8, and is read as Windows-1252, which gives {word[0][:40]!r}. If that looks wrong, "
-            "name the code page with --encoding (encoding= in Python)."
-        )
-        warnings.warn(message, DataWarning, stacklevel=2)
-    return text.encode()
+    if b"\x00" in data.rstrip(b"\x00"):
+        return data  # Not text at all.
+    sample = data[start : start + 2**20]
+    mixed = _mostly_utf8(data)
+    if not mixed and (foreign := re.search(rb"([\x80-\xff]{4}|([\x81-\x9f][@-~]){3})[^,;\t\r\n]{0,20}", sample)):
+        guesses = ", ".join(f"{name} gives {foreign[0].decode(name, 'ignore')!r}" for name in _OTHER_SCRIPTS)
+        raise DataError(f"It is in a code page that it does not name ({guesses}). Name it with --encoding.")
+    word = re.search(rb"\w{0,20}[\x80-\xff][\w\x80-\xff]{0,20}", sample)
+    message = (
+        f"The file is not UTF-8, and is read as Windows-1252, which gives {_western(word[0] if word else b'')!r}. "
+        "If that looks wrong, name the code page with --encoding (encoding= in Python)."
+    )
+    warnings.warn(message, DataWarning, stacklevel=2)
+    if not mixed:
+        return _western(data).encode()
+    # Two exports joined, or one stray byte: only what is not UTF-8 is Windows-1252.
+    text = data.decode(errors="surrogateescape")
+    return re.sub("[\udc80-\udcff]+", lambda run: _western(run[0].encode(errors="surrogateescape")), text).encode()
+
+
+def _western(data: bytes) -> str:
+    return data.decode("cp1252", errors="replace")
+
+
+def _mostly_utf8(data: bytes) -> bool:
+    valid = data.decode(errors="ignore")
+    return len(valid.encode()) - len(valid) >= len(data) - len(valid.encode())

@@ -9,10 +9,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchprog.data.parsing.labels import find_name, fold, listed, tidy
+from torchprog.data.parsing.labels import count_names, fold, listed, tidy
 from torchprog.errors import DataError, DataWarning
 
 _NUMBER = re.compile(r"[+−-]?[.,]?\d[\d.,:/ eETZ+'’-]*")
+_TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|average|mean)\s*:?")
 _INDEX_NAMES = re.compile(r"|unnamed: \d+(\.\d+)?|index|level_0|#|row|\.\.\.1|__index_level_\d+__")
 
 
@@ -31,7 +32,7 @@ def find_header(rows: Sequence[Sequence[str]], expected: Collection[str]) -> int
     if not any(filled):
         raise DataError("It is empty. Check that the export is complete.")
     width = Counter(len(row) for row in filled[len(filled) // 2 :] if row).most_common(1) or [(1, 0)]
-    known = [sum(find_name(name, row) is not None for name in expected) if len(row) > 1 else 0 for row in filled]
+    known = [count_names(expected, row) if len(row) > 1 else 0 for row in filled]
     if max(known) > 1:
         return known.index(max(known))
     full = [i for i, row in enumerate(filled) if row and len(row) >= width[0][0] - (width[0][0] > 3)]
@@ -63,7 +64,7 @@ def cleaned(header: Sequence[str], columns: Sequence[pa.Array]) -> dict[str, pa.
             repeated &= same.fill_null(False).to_numpy(zero_copy_only=False)
     if (dropped := empty | (repeated & any(names))).any():
         columns = [cells.filter(~dropped) for cells in columns]
-    return _named(names, _without_units_row(columns))
+    return _named(names, _without_totals(_without_units_row(columns)))
 
 
 def is_index(name: str) -> bool:
@@ -83,6 +84,19 @@ def _without_units_row(columns: Sequence[pa.Array]) -> Sequence[pa.Array]:
     message = f"Leaving out the row under the header, which has no number in it: {listed(filter(None, first))}."
     warnings.warn(message, DataWarning, stacklevel=2)
     return [cells[1:] for cells in columns]
+
+
+def _without_totals(columns: Sequence[pa.Array]) -> Sequence[pa.Array]:
+    rows = len(columns[0])
+    first = next((cells for cells in columns if rows and cells[rows - 1].is_valid), None)
+    if first is None or not _TOTAL.fullmatch(fold(first[rows - 1])):
+        return columns
+    if pc.sum(pc.equal(first, first[rows - 1])).as_py() > 1:
+        return columns
+    warnings.warn(
+        f"Leaving out the last row, which begins with {first[rows - 1].as_py()!r}.", DataWarning, stacklevel=2
+    )
+    return [cells[: rows - 1] for cells in columns]
 
 
 def _named(names: list[str], columns: Sequence[pa.Array]) -> dict[str, pa.Array]:

@@ -3,6 +3,7 @@
 import difflib
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -25,12 +26,13 @@ _INVISIBLE = dict.fromkeys([0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF])
 
 def tidy(text: Any) -> str:
     """Text with composed accents, single spaces and nothing invisible."""
-    return " ".join(unicodedata.normalize("NFC", str(text)).translate(_INVISIBLE).split())
+    text = str(text)
+    return " ".join((text if text.isascii() else unicodedata.normalize("NFC", text).translate(_INVISIBLE)).split())
 
 
 def fold(text: Any) -> str:
     """What two spellings of one label share."""
-    return tidy(text).casefold()
+    return unicodedata.normalize("NFKC", tidy(text)).casefold()
 
 
 def find_name(name: Any, names: Iterable[str]) -> str | None:
@@ -41,6 +43,11 @@ def find_name(name: Any, names: Iterable[str]) -> str | None:
     key = _name_key(name)
     matches = [each for each in names if _name_key(each) == key]
     return matches[0] if len(matches) == 1 else None
+
+
+def count_names(names: Iterable[str], cells: Iterable[str]) -> int:
+    """How many of the names are among the cells."""
+    return len(set(map(_name_key, names)) & {_name_key(cell) for cell in cells if not cell[:1].isdigit()})
 
 
 def suggestion(name: str, names: Iterable[str]) -> str:
@@ -73,8 +80,11 @@ def to_labels(column: pd.Series, empty: Collection[str] = ("",)) -> tuple[NDArra
     plain = [_plain(value) for value in values]
     keys = [fold(label) for label in plain]
     counts = np.bincount(codes + 1, minlength=len(plain) + 1)[1:]
+    uses: Counter[Label] = Counter()
+    for label, count in zip(plain, counts.tolist(), strict=True):
+        uses[label] += count
     spelling: dict[str, Label] = {}
-    for i in sorted(range(len(plain)), key=lambda i: (-counts[i], natural_key(plain[i]))):
+    for i in sorted(range(len(plain)), key=lambda i: (-uses[plain[i]], str(plain[i]))):
         if keys[i] not in empty:
             spelling.setdefault(keys[i], plain[i])
     order = sorted(spelling, key=lambda key: natural_key(spelling[key]))

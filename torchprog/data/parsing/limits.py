@@ -9,12 +9,12 @@ MAX_COLUMNS = 10_000
 MAX_CELLS = 500_000_000
 MAX_CELL_LENGTH = 100_000
 
-_WAY_OUT = "Export fewer sensors or units, or average the readings to a coarser time step."
+WAY_OUT = "Export fewer sensors or units, or average the readings to a coarser time step."
 
 
 def check_bytes(size: int, limit: int) -> None:
     if size > limit:
-        raise DataError(f"It unpacks to more than the limit of {limit / 2**30:g} GiB. {_WAY_OUT}")
+        raise DataError(f"It unpacks to more than the limit of {limit / 2**30:g} GiB. {WAY_OUT}")
 
 
 def check_cells(rows: int, columns: int) -> None:
@@ -26,7 +26,7 @@ def check_cells(rows: int, columns: int) -> None:
     if rows > MAX_ROWS or rows * columns > MAX_CELLS:
         raise DataError(
             f"The table has {rows:,} rows of {columns:,} columns, and the limits are {MAX_ROWS:,} rows and "
-            f"{MAX_CELLS:,} cells. {_WAY_OUT}"
+            f"{MAX_CELLS:,} cells. {WAY_OUT}"
         )
 
 

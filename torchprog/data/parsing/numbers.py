@@ -14,6 +14,7 @@ from torchprog.errors import DataError, DataWarning
 
 _EXPONENT = r"([eE][+-]?\d+)?"
 _PLAIN = rf"^[+-]?((\d+\.?\d*|\.\d+){_EXPONENT}|(?i:inf|infinity))$"
+_BOOLEAN = "(?i)^(true|false)$"
 _SPACES = " '’\u00a0\u202f\u2009"
 _OTHER = {".": ",", ",": "."}
 _STATUS = (
@@ -31,8 +32,9 @@ def plain_numerals(columns: Mapping[str, pa.Array], decimal: str | None, delimit
         A column of nothing but numbers as float64, and any other as text.
     """
     floats = {name: _cast(cells) for name, cells in columns.items()}
+    columns = {name: _signed(cells) if floats[name] is None else cells for name, cells in columns.items()}
     marks = {name: _decimal_mark(name, cells) for name, cells in columns.items() if floats[name] is None}
-    if decimal is None and delimiter != ";" and not any(_any(columns[name], r"^[^,]*\d,\d[^,]*$") for name in marks):
+    if decimal is None and delimiter != ";" and not any(_has_comma_numbers(columns[name]) for name in marks):
         decimal = "."  # The usual file, whose columns of plain numbers need no second look.
     if decimal is None:
         marks |= {name: _decimal_mark(name, cells) for name, cells in columns.items() if name not in marks}
@@ -40,11 +42,11 @@ def plain_numerals(columns: Mapping[str, pa.Array], decimal: str | None, delimit
     result = {}
     for name, cells in columns.items():
         mark = marks.get(name) or decimal or _likely_mark(name, cells, settled, delimiter)
-        if mark == "." and floats[name] is not None:
+        if (mark == "." or not _holds(cells, ".")) and floats[name] is not None:
             result[name] = floats[name]
             continue
         rewritten = _rewrite(cells, mark)
-        numbers = _cast(rewritten)
+        numbers = None if rewritten is cells else _cast(rewritten)
         result[name] = rewritten if numbers is None else numbers
     return result
 
@@ -54,8 +56,10 @@ def split_numbers(column: pd.Series) -> tuple[NDArray[np.float64], pa.Array]:
     if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
         return column.to_numpy(np.float64, na_value=np.nan), pa.array([], pa.string())
     cells = to_text(column)
-    if not is_empty(cells).all() and _all(cells, "(?i)^(true|false)$"):
+    if _all(cells[:100], _BOOLEAN) and _all(cells, _BOOLEAN):
         cells = pc.cast(pc.starts_with(cells, "t", ignore_case=True), pa.float64())
+    elif (split := _numbers_and_words(cells)) is not None:
+        return split
     else:
         cells = plain_numerals({str(column.name): cells}, None)[str(column.name)]
     if pa.types.is_floating(cells.type):
@@ -115,12 +119,46 @@ def _cast(cells: pa.Array) -> pa.Array | None:
         return None
 
 
+def _holds(cells: pa.Array, characters: str) -> bool:
+    """Whether any cell may hold one of the characters. A search of the bytes is far quicker than one of each cell."""
+    data = (cells.buffers()[2] or pa.py_buffer(b"")).to_pybytes()
+    wanted = filter(str.isascii, characters) if not characters.isascii() and data.isascii() else characters
+    return any(character.encode() in data for character in wanted)
+
+
+def _numbers_and_words(cells: pa.Array) -> tuple[NDArray[np.float64], pa.Array] | None:
+    """`split_numbers` without regular expressions, for the usual mixture of plain numbers and status words."""
+    plain = pc.equal(pc.binary_length(pc.ascii_ltrim(cells, "0123456789.+-eE")), 0)
+    words = cells.filter(pc.invert(plain))
+    if _any(pc.unique(words), r"(?i)^[^\pL?]*\pN[^\pL]*(e[+-]?\d+)?$|^[+-]?inf"):
+        return None
+    if (numbers := _cast(cells.filter(plain))) is None:
+        return None
+    values = np.full(len(cells), np.nan)
+    values[plain.fill_null(False).to_numpy(zero_copy_only=False)] = numbers.to_numpy()
+    return values, words.filter(~is_empty(words))
+
+
+def _has_comma_numbers(cells: pa.Array) -> bool:
+    return _holds(cells, ",") and _any(cells, r"^[^,]*\d,\d[^,]*$")
+
+
 def _any(cells: pa.Array, pattern: str) -> bool:
     return bool(pc.any(pc.match_substring_regex(cells, pattern)).as_py())
 
 
 def _all(cells: pa.Array, pattern: str) -> bool:
     return bool(pc.all(pc.match_substring_regex(cells, pattern)).as_py())
+
+
+def _signed(cells: pa.Array) -> pa.Array:
+    """Write ASCII digits, and a leading minus for (1.5) and 1.5- as ledgers have them."""
+    if _holds(cells, "０１２３４５６７８９"):
+        wide = pc.match_substring_regex(cells, "^[０-９．，－＋−0-9.,+-]+$")
+        cells = pc.if_else(wide, pc.utf8_normalize(cells, "NFKC"), cells)
+    if _holds(cells, ")") or pc.any(pc.ends_with(cells, "-")).as_py():
+        cells = pc.replace_substring_regex(cells, r"^(?:\((\d[\d.,]*)\)|(\d[\d.,]*)-)$", r"-\1\2")
+    return cells
 
 
 def _numeral(mark: str) -> str:
@@ -132,7 +170,12 @@ def _numeral(mark: str) -> str:
 
 def _decimal_mark(name: str, cells: pa.Array) -> str | None:
     """The mark that some cell can only be read with."""
-    if not pc.any(pc.match_substring(cells, ",")).as_py():
+    commas, points = _holds(cells, ","), _holds(cells, ".")
+    if not commas and not points:
+        return None
+    if commas != points and len(cells) > 1000 and (mark := _decimal_mark(name, cells[:1000])):
+        return mark
+    if not commas:
         return "." if _any(cells, r"^[+−-]?((\d{4,}|0?)\.\d+|[\d ']+\.(\d\d?|\d{4,})|[\d.]+[eE][+-]?\d+)$") else None
     point, comma = (pc.match_substring_regex(cells, _numeral(mark)) for mark in ".,")
     only_point, only_comma = cells.filter(pc.and_not(point, comma)), cells.filter(pc.and_not(comma, point))
@@ -167,8 +210,30 @@ def _likely_mark(name: str, cells: pa.Array, settled: set[str], delimiter: str) 
 
 
 def _rewrite(cells: pa.Array, mark: str) -> pa.Array:
+    if _all(cells[:100], r"\d:\d"):
+        return cells  # Time stamps.
     if mark == "both":
-        return _rewrite(_rewrite(cells, "."), ",")
+        return _respelt(_respelt(cells, "."), ",")
+    if not _holds(cells, f"{_OTHER[mark]}−") and not (_holds(cells, _SPACES) and _grouped_by_spaces(cells)):
+        if mark == "." or not _holds(cells, ","):
+            return cells
+        if (numbers := _cast(_with_points(cells))) is not None:
+            return numbers
+    return _respelt(cells, mark)
+
+
+def _respelt(cells: pa.Array, mark: str) -> pa.Array:
     plain = pc.replace_substring_regex(cells, f"[{_OTHER[mark]}{_SPACES}]", "")
     plain = pc.replace_substring(pc.replace_substring(plain, ",", "."), "−", "-")
     return pc.if_else(pc.match_substring_regex(cells, _numeral(mark)), plain, cells)
+
+
+def _grouped_by_spaces(cells: pa.Array) -> bool:
+    odd = pc.ascii_ltrim(cells, "0123456789+-")
+    return any(pc.any(pc.starts_with(odd, space)).as_py() for space in _SPACES)
+
+
+def _with_points(cells: pa.Array) -> pa.Array:
+    validity, offsets, data = cells.buffers()
+    swapped = pa.py_buffer(data.to_pybytes().replace(b",", b"."))
+    return pa.Array.from_buffers(cells.type, len(cells), [validity, offsets, swapped], offset=cells.offset)
