@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import lightning as L
@@ -44,7 +44,7 @@ class CoxFit:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "CoxFit":
         """Invert `vars`."""
-        return cls(**state | {"baseline": BaselineHazard(*state["baseline"])})
+        return replace(cls(**state), baseline=BaselineHazard(*state["baseline"]))
 
     @property
     def standard_errors(self) -> Tensor:
@@ -53,6 +53,14 @@ class CoxFit:
     def log_risk(self, x: Tensor) -> Tensor:
         """Shape (...,), for rows of shape (..., columns)."""
         return (x - self.centre) @ self.coefficients
+
+    def rescaled(self, scale: Sequence[float]) -> "CoxFit":
+        """The same fit, for columns that are `scale` times those that it was given."""
+        factor = self.centre.new_tensor(scale)
+        covariance = self.covariance / factor / factor[:, None]
+        return replace(
+            self, coefficients=self.coefficients / factor, covariance=covariance, centre=self.centre * factor
+        )
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """One row a column: its coefficient, its hazard ratio with a Wald interval, and the test that it is 1."""
