@@ -18,8 +18,9 @@ from torchprog.models.neural import example_ages
 from torchprog.timeseries.formulas import evaluate
 from torchprog.timeseries.mixed import MixedEffects, Statistics, fit_mixed_effects, gather
 
-_DRAWS = 128
-_GRID = 97
+_MEAN_DRAWS = 64
+_BAND_DRAWS = 160
+_GRID = 81
 _MOST_PATHS = 600
 _FITTING_UNITS = 1000
 
@@ -37,7 +38,7 @@ class NNJoint(CoxNetwork):
         options: Those of `NeuralModel`.
     """
 
-    units_per_call = 16
+    units_per_call = 8
 
     def __init__(
         self,
@@ -78,13 +79,13 @@ class NNJoint(CoxNetwork):
         return torch.cat([signals, torch.from_numpy(units.covariate_values[index])], 1).to(self._like), rows
 
     def _own_curves(self, fleet: Fleet, seed: int) -> Curves:
-        grid, survival, probs = self._simulate(fleet, seed)
+        grid, survival, probs = self._simulate(fleet, _MEAN_DRAWS, seed)
         return Curves(grid, survival.mean(1, keepdim=True), probs)
 
     def _draws(self, fleet: Fleet, horizons: Tensor, seed: int) -> Draws:
-        grid, survival, _ = self._simulate(fleet, seed)
+        grid, survival, _ = self._simulate(fleet, _BAND_DRAWS, seed)
         drawn = survival_at(grid[:, None], survival, horizons[:, None])[:, None]
-        return Draws(drawn, torch.full_like(drawn[..., 0], 1 / _DRAWS))
+        return Draws(drawn, torch.full_like(drawn[..., 0], 1 / _BAND_DRAWS))
 
     def _signals(self, fleet: Fleet, horizons: Tensor, seed: int) -> Signals:
         mean, root = self._effects.posterior(self._statistics(fleet))
@@ -93,10 +94,10 @@ class NNJoint(CoxNetwork):
         paths = torch.einsum("uhsk,usk->uhs", features, mean)
         return Signals(paths[:, None], variance[:, None], torch.ones_like(horizons)[:, None])
 
-    def _simulate(self, fleet: Fleet, seed: int) -> tuple[Tensor, Tensor, Tensor]:
+    def _simulate(self, fleet: Fleet, draws: int, seed: int) -> tuple[Tensor, Tensor, Tensor]:
         """Horizons (units, grid), the survival along each drawn path (units, draws, grid), and mode probabilities."""
         mean, root = self._effects.posterior(self._statistics(fleet))
-        noise = mean.new_tensor(np.random.default_rng(seed).standard_normal((_DRAWS // 2, *mean.shape[1:])))
+        noise = mean.new_tensor(np.random.default_rng(seed).standard_normal((draws // 2, *mean.shape[1:])))
         coefficients = mean[:, None] + torch.einsum("uskl,dsl->udsk", root, torch.cat([noise, -noise]))
         age = mean.new_tensor(fleet.age)[:, None]
         known = age.clamp_min(self._oldest)

@@ -39,6 +39,8 @@ def predicted_vs_true(backtests: Mapping[str, Backtest]) -> Figure:
             axes.plot(part.rul, part.rul_mean.clip(upper=top), marker, alpha=0.5, color=_style(position, name)["color"])
         axes.axline((0, 0), slope=1, color="black", linewidth=0.7)
         axes.set(title=plain_label(name), xlabel="true RUL", ylabel="predicted mean RUL", xlim=(0, top), ylim=(0, top))
+        if not rows.failed.all():
+            axes.set_xlabel("true RUL (arrows: at least)")
     return figure
 
 
