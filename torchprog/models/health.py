@@ -1,0 +1,241 @@
+"""The physics-regularised health model of Hajiha et al.: is a machine degrading, or working harder?"""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from typing import Any, Self
+
+import lightning as L
+import numpy as np
+import pandas as pd
+import torch
+
+from torchprog.data.clock import Clock
+from torchprog.data.fleet import Label
+from torchprog.data.healthlog import ONLY_MACHINE, HealthLog, Readings, in_order
+from torchprog.data.parsing.labels import fold, listed
+from torchprog.errors import DataError, DataWarning, NotFittedError, OptionError
+from torchprog.models.base import check_choice, check_count
+from torchprog.models.health_answers import Health
+from torchprog.models.health_machine import Machine, Settings, TooShortError
+from torchprog.models.isolation import isolated
+from torchprog.models.saving import Saveable
+from torchprog.statespace.dynamics import COPULAS
+from torchprog.statespace.physics import CHILLERS, Physics
+
+# Stands for a user's function in a saved model, which holds no code.
+_OWN = "own:"
+
+
+class HealthModel(Saveable):
+    """Tracks how much more power a machine needs than it did, under the same conditions. It needs no failures.
+
+    Each machine in a log is fitted by itself. The model keeps the readings, so that it can continue from new ones.
+
+    Args:
+        physics: "two_state", "three_state", "gordon_ng", "auto" for the one of them that predicts the log best, or a
+            function for another machine.
+        baseline: The share of the log, from its start, against which the rest is measured; or a first and a last time.
+        threshold: `p_degraded` is the probability that the excess is above this fraction.
+        interval: Readings are averaged over this many minutes. 0 keeps each one.
+        startup: Readings within this many minutes of the machine's being off are left out.
+        inference: "gradient", or "gibbs" for the paper's sampler.
+        copula: "spline", "clayton", "frank", "amh" or "independence".
+        order: Of the health states' differential equation.
+        disturbance: Whether the power also has passing disturbances. The paper's model has none.
+        curvature: Whether the response may bend away from the physics, if that predicts the log better.
+        chains: Of the Gibbs sampler.
+        sweeps: The most that it runs after its warm-up. It stops once it has converged.
+        seed: Fixes every random choice.
+    """
+
+    def __init__(
+        self,
+        *,
+        physics: Callable[..., torch.Tensor] | str = "auto",
+        baseline: float | tuple[float | str, float | str] = 0.1,
+        threshold: float = 0.03,
+        interval: float = 60.0,
+        startup: float = 60.0,
+        inference: str = "gradient",
+        copula: str = "spline",
+        order: int = 1,
+        disturbance: bool = True,
+        curvature: bool = True,
+        chains: int = 8,
+        sweeps: int = 4000,
+        seed: int = 0,
+    ) -> None:
+        if callable(physics):
+            Physics.of(physics)
+        elif not str(physics).startswith(_OWN):
+            check_choice("physics", physics, ("auto", *CHILLERS))
+        if isinstance(baseline, list | tuple) and len(baseline) == 2:
+            first, last = (each if _is_number(each) else str(each) for each in baseline)
+            baseline = first, last
+        elif not (_is_number(baseline) and 0 < baseline <= 1):  # type: ignore[operator]
+            raise OptionError(f"baseline must be a share of the log in (0, 1], or two times, not {baseline!r}.")
+        for name, value in {"threshold": threshold, "interval": interval, "startup": startup}.items():
+            if not (_is_number(value) and value >= 0):
+                raise OptionError(f"{name} must be a number, at least 0, not {value!r}.")
+        if threshold >= 1:
+            raise OptionError(f"threshold is a fraction: for {threshold:g}% give {threshold / 100:g}.")
+        check_choice("inference", inference, ("gradient", "gibbs"))
+        check_choice("copula", copula, tuple(COPULAS))
+        check_choice("disturbance", disturbance, (True, False))
+        check_choice("curvature", curvature, (True, False))
+        for name, value, least in (
+            ("order", order, 1),
+            ("chains", chains, 2),
+            ("sweeps", sweeps, 10),
+            ("seed", seed, 0),
+        ):
+            check_count(name, value, least)
+        if inference == "gibbs" and order != 1:
+            raise OptionError("The Gibbs sampler is for order=1. Use inference='gradient' for a higher order.")
+        self.physics, self.baseline, self.threshold = physics, baseline, threshold
+        self.interval, self.startup, self.inference, self.copula = interval, startup, inference, copula
+        self.order, self.disturbance, self.curvature = order, disturbance, curvature
+        self.chains, self.sweeps, self.seed = chains, sweeps, seed
+        self._machines: dict[Label, Machine] = {}
+
+    @property
+    def units(self) -> list[Label]:
+        """The ids of the fitted machines. A log without ids has the one id ""."""
+        if not self._machines:
+            raise NotFittedError("This HealthModel has not been fitted. Call fit(log) first.")
+        return list(self._machines)
+
+    def fit(self, log: HealthLog | pd.DataFrame, trainer: L.Trainer | None = None) -> Self:
+        """Learn from a log, forgetting any earlier fit. A fit that fails leaves the model as it was.
+
+        Args:
+            log: A `HealthLog`, or a frame with its default columns.
+            trainer: Chooses devices, logging and limits. The default runs on the CPU and writes nothing.
+        """
+        log, candidates, machines = _as_log(log), self._candidates(), {}
+        settings = Settings._make(getattr(self, name) for name in Settings._fields)
+        skipped = []
+        for label in log.machines:
+            try:
+                with isolated(self.seed), torch.enable_grad():
+                    machines[label] = Machine.fit(log, label, candidates, settings, trainer)
+            except TooShortError as error:
+                skipped.append(str(error))
+        if not machines:
+            raise DataError(skipped[0])
+        for reason in skipped:
+            warnings.warn(f"{reason} It is left out.", DataWarning, stacklevel=2)
+        self._machines, self._settings, self._clock = machines, settings, log.clock
+        return self
+
+    def update(self, log: HealthLog | pd.DataFrame) -> Self:
+        """Add readings, which may overlap the earlier ones. The parameters and the baseline stay as fitted."""
+        machines = dict(self._machines)
+        for label, new in self._match(_as_log(log)).items():
+            joined = in_order(_joined(machines[label].readings, new), self._clock, label)
+            machines[label] = replace(machines[label], readings=joined)
+        self._machines = machines
+        return self
+
+    def predict(self, log: HealthLog | pd.DataFrame | None = None, unit: Label | None = None) -> Health:
+        """One machine's health.
+
+        Args:
+            log: By default the readings that the model holds. Otherwise these, after the held ones that precede them.
+            unit: Which machine, if there are several.
+        """
+        given = None if log is None else self._match(_as_log(log))
+        choices = self.units if given is None else list(given)
+        if unit is None and len(choices) > 1:
+            raise OptionError(
+                f"There are several machines: {listed(choices)}. Choose one with unit=, or use to_frame()."
+            )
+        label = choices[0] if unit is None else _find(unit, choices)
+        if label is None:
+            raise OptionError(f"There is no machine {unit!r}, only {listed(choices)}.")
+        machine = self._machines[label]
+        if given is not None:
+            earlier = machine.readings.select(machine.readings.times < given[label].times[0])
+            machine = replace(machine, readings=_joined(earlier, given[label]))
+        physics = {each.name: each for each in self._candidates()}.get(machine.physics)
+        if physics is None:
+            raise OptionError(f"This model was fitted with the physics {machine.physics}. Set that, or fit again.")
+        with isolated(self.seed):
+            return Health(label, machine, physics, self._settings, self._clock, self.threshold, self.seed)
+
+    def to_frame(self, as_known: bool = False, level: float = 0.95) -> pd.DataFrame:
+        """`Health.to_frame` of every machine, after a column `unit` if the log has ids."""
+        return join_frames({unit: self.predict(unit=unit).to_frame(as_known, level) for unit in self.units})
+
+    def options(self) -> dict[str, Any]:
+        return super().options() | ({"physics": _OWN + Physics.of(self.physics).name} if callable(self.physics) else {})
+
+    def _candidates(self) -> list[Physics]:
+        if callable(self.physics):
+            return [Physics.of(self.physics)]
+        if self.physics.startswith(_OWN):
+            name = self.physics.removeprefix(_OWN)
+            raise OptionError(
+                f"This model uses your physics function {name}, and a model file holds no code. Give it again: "
+                f"model.physics = {name}, or --physics on the command line."
+            )
+        return [Physics.of(function) for name, function in CHILLERS.items() if self.physics in (name, "auto")]
+
+    def _match(self, log: HealthLog) -> dict[Label, Readings]:
+        """A log's readings under the model's ids and in the order of its columns."""
+        units, matched = self.units, {}
+        self._clock.check_matches(log.clock)
+        for label, readings in log.machines.items():
+            known = units[0] if label == ONLY_MACHINE and len(units) == 1 else _find(label, units)
+            if known is None:
+                continue
+            machine = self._machines[known]
+            if missing := [name for name in machine.reference if name not in log.conditions]:
+                raise DataError(f"The model was fitted with the conditions {missing}, which the new readings lack.")
+            columns = [0, *(1 + log.conditions.index(name) for name in machine.reference)]
+            matched[known] = Readings(readings.times, readings.values[:, columns])
+            if log.load_factor is not None:
+                machine.rules.check_units(matched[known], log.load_factor)
+        if len(matched) < len(log.machines):
+            unknown = [label for label in log.machines if _find(label, units) is None]
+            message = f"The model has no machine {listed(unknown)}, only {listed(units)}. Fit again to add a machine."
+            if not matched:
+                raise DataError(message)
+            warnings.warn(message, DataWarning, stacklevel=3)
+        return matched
+
+    def _export(self) -> dict[str, Any]:
+        return {
+            "machines": [(unit, self._machines[unit].to_state()) for unit in self.units],
+            "settings": self._settings._asdict(),
+            "clock": asdict(self._clock),
+        }
+
+    def _import(self, state: dict[str, Any]) -> None:
+        self._machines = {unit: Machine.from_state(machine) for unit, machine in state["machines"]}
+        self._settings, self._clock = Settings(**state["settings"]), Clock(**state["clock"])
+
+
+def join_frames(frames: dict[Label, pd.DataFrame]) -> pd.DataFrame:
+    """One table from each machine's. A state that a machine's physics lacks is empty in its rows."""
+    if list(frames) == [ONLY_MACHINE]:
+        return frames[ONLY_MACHINE]
+    return pd.concat(frames, names=["unit"], sort=False).reset_index("unit").reset_index(drop=True)
+
+
+def _as_log(log: HealthLog | pd.DataFrame) -> HealthLog:
+    return log if isinstance(log, HealthLog) else HealthLog.from_frame(log)
+
+
+def _joined(first: Readings, second: Readings) -> Readings:
+    return Readings._make(np.concatenate(pair) for pair in zip(first, second, strict=True))
+
+
+def _find(label: Label, labels: list[Label]) -> Label | None:
+    return next((each for each in labels if fold(each) == fold(label)), None)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float | np.number) and not isinstance(value, bool) and math.isfinite(value)
