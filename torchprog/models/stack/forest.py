@@ -1,0 +1,94 @@
+"""A quantile forest (Meinshausen, 2006) for censored remaining lives."""
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+from sklearn.ensemble import ExtraTreesRegressor
+from torch import Tensor
+
+from torchprog.data.fleet import Floats, Integers
+from torchprog.models.stack.learner import FOLDS, GRID, Examples, HistoryLearner
+
+_TREES = 30  # In each fold.
+_PRIOR_SHARE = 0.002  # Of the weight at risk, given to the hazard from age alone, which carries on where examples end.
+_LEAF = 25  # Examples of average weight.
+
+
+class Forest(HistoryLearner):
+    """Extremely randomised trees find the examples that resemble a unit, and Kaplan-Meier on those is its prognosis.
+
+    Args:
+        seed: Makes the fit repeatable.
+    """
+
+    def _learn(self, examples: Examples) -> dict[str, Tensor]:
+        target, weight = self._targets(examples)
+        step = np.searchsorted(self._grid.numpy(), examples.rul).clip(1, GRID - 1)
+        outcome = np.where(examples.failed, step, GRID + step)
+        parts: dict[str, list] = {name: [] for name in ("root", "feature", "threshold", "child", "size", "outcome")}
+        first = 0
+        for fold, (features, rows) in enumerate(zip(examples.features, examples.usable, strict=True)):
+            seed = (self.seed * FOLDS + fold) % 2**32
+            trees = ExtraTreesRegressor(
+                _TREES,
+                min_samples_leaf=4,
+                min_weight_fraction_leaf=min(0.05, _LEAF / rows.sum()),
+                max_features=0.33,
+                random_state=seed,
+            )
+            trees.fit(features[rows], target[rows], weight[rows])
+            for tree, leaf in zip(trees.estimators_, trees.apply(features[rows]).T, strict=True):
+                nodes = tree.tree_
+                # A leaf is its own child, so that all units can take the same number of steps.
+                child = np.column_stack([nodes.children_left, nodes.children_right])
+                parts["child"].append(first + np.where(child < 0, np.arange(len(child))[:, None], child))
+                parts["root"].append([first])
+                parts["feature"].append(nodes.feature.clip(0))
+                parts["threshold"].append(nodes.threshold)
+                parts["size"].append(np.bincount(leaf, minlength=len(child)))
+                parts["outcome"].append(outcome[rows][np.argsort(leaf, kind="stable")])
+                first += len(child)
+        kinds = {"threshold": torch.float32, "outcome": torch.int16}
+        return {
+            name: torch.from_numpy(np.concatenate(each)).to(kinds.get(name, torch.int32))
+            for name, each in parts.items()
+        }
+
+    def _targets(self, examples: Examples) -> tuple[Floats, Floats]:
+        """What the trees split on, and its weight.
+
+        The root of RUL evens out its spread over life. A censored example gives the expected value from age alone,
+        and counts as far as it has outlived what that expected. Far from failure a unit's examples repeat each other,
+        so they weigh less, and a leaf there must hold more of them.
+        """
+        target, weight, censored = np.sqrt(examples.rul), np.ones(len(examples.rul)), ~examples.failed
+        if censored.any():
+            survival, grid = self._prior_survival(examples.age[censored]).numpy(), self._grid.numpy()
+            mass = -np.diff(survival, append=0) * (grid >= examples.rul[censored, None])
+            expected = mass @ np.sqrt(grid) / mass.sum(1).clip(1e-300)
+            target[censored], weight[censored] = np.maximum(target[censored], expected), 1.05 - mass.sum(1)
+        return target, weight / (target**2 + 0.1)
+
+    def _leaves(self, features: np.ndarray, fold: Integers, row: Integers) -> Integers:
+        """Where each row ends in the trees of its fold, shape (rows, trees)."""
+        root, feature, threshold, child = (
+            self._learned[key].numpy() for key in ("root", "feature", "threshold", "child")
+        )
+        node = root.reshape(FOLDS, -1)[fold]
+        while len((moving := np.nonzero(child[node, 0] != node))[0]):
+            at, which = node[moving], moving[0]
+            node[moving] = child[at, (features[fold[which], row[which], feature[at]] > threshold[at]).astype(int)]
+        return node
+
+    def _survival(self, features: np.ndarray, prior: Tensor, share: Floats) -> Tensor:
+        size, outcome = self._learned["size"].numpy(), self._learned["outcome"].numpy()
+        fold, row = np.nonzero(share)
+        node = self._leaves(features, fold, row)
+        weight, trees = share[fold, row, None] / size[node], node.shape[1]
+        leaves = csr_array((weight.ravel() / trees, (row.repeat(trees), node.ravel())), (len(prior), len(size)))
+        members = csr_array((np.ones(len(outcome)), outcome, np.append(0, size.cumsum())), (len(size), 2 * GRID))
+        failures, censored = torch.from_numpy((leaves @ members).toarray()).split(GRID, 1)
+        at_risk = (failures + censored).flip(1).cumsum(1).flip(1) - censored / 2
+        prior_hazard = 1 - prior[:, 1:] / prior[:, :-1].clamp_min(1e-300)
+        hazard = (failures[:, 1:] + _PRIOR_SHARE * prior_hazard) / (at_risk[:, 1:] + _PRIOR_SHARE)
+        return torch.cat([prior[:, :1], (1 - hazard).clamp(0, 1).cumprod(1)], 1)

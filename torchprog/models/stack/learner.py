@@ -1,0 +1,175 @@
+"""What the members that assume no curve share: features of a unit's history, and one learner for each fold."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import lightning as L
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchprog.calibration import assign_folds, landmarks
+from torchprog.curves import Curves, survival_at
+from torchprog.data.fleet import Fleet, Floats, Integers
+from torchprog.models.ageonly import lifetimes_of
+from torchprog.models.base import Model, check_count
+from torchprog.models.stack.history import fill_silent, moments, noise_levels, spike_limits, summarise, without_spikes
+from torchprog.models.stack.pool import Pool, fit_pool, held_out
+from torchprog.survival.lifetimes import Lifetimes
+
+FOLDS = 5
+GRID = 200
+_ROWS = (8000, 24_000)  # About so many ages are learned from: four a unit, within these bounds.
+_MOST_PER_UNIT = 80
+_COMPONENTS = 3
+
+
+class Examples(NamedTuple):
+    """Training units at many ages.
+
+    Attributes:
+        features: As each fold's learner sees them, shape (folds, rows, features).
+        usable: Whether that learner may learn from the row, shape (folds, rows).
+        unit: Shape (rows,), as are the rest.
+        age: The unit's age.
+        rul: The time from then to the end of its record.
+        failed: Whether that end was a failure.
+    """
+
+    features: np.ndarray
+    usable: np.ndarray
+    unit: Integers
+    age: Floats
+    rul: Floats
+    failed: np.ndarray
+
+
+@dataclass(kw_only=True, eq=False)
+class HistoryLearner(Model):
+    """Learns remaining life directly from smoothed levels, changes and slopes of the sensors.
+
+    It is an average of learners that each leave out one fold of the units, so that one fit also gives held-out
+    predictions. Only ages at which a unit was under observation are examples, which is right for delayed entry.
+    """
+
+    seed: int = 0
+
+    units_per_call = 512
+
+    def __post_init__(self) -> None:
+        check_count("seed", self.seed, least=0)
+
+    @abstractmethod
+    def _learn(self, examples: Examples) -> dict[str, Tensor]:
+        """Fit every fold's learner."""
+
+    @abstractmethod
+    def _survival(self, features: np.ndarray, prior: Tensor, share: Floats) -> Tensor:
+        """Combine the folds' learners in shares of shape (folds, rows). Shape (rows, grid), as is `prior`."""
+
+    def _fit(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
+        held, positions = held_out(fleet, self.seed)
+        self._prior = lifetimes_of(fleet, 1, self.seed)
+        self._grid = 0.05 * torch.linspace(0, np.log1p(50 * fleet.age.max()), GRID, dtype=torch.float64).expm1()
+        self._limits = spike_limits(fleet)
+        per_unit = min(np.clip(4 * len(fleet), *_ROWS) / len(fleet), _MOST_PER_UNIT)
+        index, age = landmarks(fleet, per_unit, self.seed + 1)
+        rul, failed = fleet.age[index] - age, fleet.failed[index]
+        usable = self._folds(fleet)[index] != np.arange(FOLDS)[:, None]
+        usable[~usable.any(1)] = True
+        summaries, others = self._summarise(fleet, index, age)
+        self._moments, self._longest_gap = moments(summaries), float(np.quantile(others[:, 1], 0.99))
+        summaries, noise = fill_silent(summaries, *self._moments), noise_levels(fleet).clip(0.01)
+        self._indices = np.stack([_health_indices(summaries[r], rul[r], failed[r], noise) for r in usable])
+        features = _features(summaries, others, self._indices)
+        self._learned = self._learn(Examples(features, usable, index, age, rul, failed))
+        self._pool: Pool | None = None
+        self._pool = fit_pool(held, [self._out_of_fold(fleet, held.running, positions)], self.seed)
+
+    def _curves(self, fleet: Fleet, seed: int) -> Curves:
+        grid, survival = self._predict(fleet, np.full((FOLDS, len(fleet)), 1 / FOLDS))
+        return Curves(grid, survival[:, None])
+
+    def _held_out_curves(self, fleet: Fleet, running: Fleet, positions: Integers) -> tuple[Tensor, Tensor]:
+        """Predict earlier states of the training units at `positions`, by the learners that left them out."""
+        grid, survival = self._out_of_fold(fleet, self._standardise(running), positions)
+        return grid * self.schema.time_scale, survival
+
+    def _out_of_fold(self, fleet: Fleet, running: Fleet, positions: Integers) -> tuple[Tensor, Tensor]:
+        return self._predict(running, 1.0 * (self._folds(fleet)[positions] == np.arange(FOLDS)[:, None]))
+
+    def _prior_survival(self, age: Floats) -> Tensor:
+        """Remaining life from age alone, shape (rows, grid)."""
+        horizons, survival, _ = self._prior.curves(self._grid.new_tensor(age))
+        assert survival is not None
+        return survival_at(horizons, survival[:, 0], self._grid)
+
+    def _predict(self, fleet: Fleet, share: Floats) -> tuple[Tensor, Tensor]:
+        index, grid = np.arange(len(fleet)), self._grid.expand(len(fleet), -1)
+        # A unit unread for longer than any example is predicted as of earlier, given that it has survived since.
+        wait = (fleet.age - np.append(0, fleet.times)[fleet.offsets[1:]] - self._longest_gap).clip(0)
+        wait[fleet.lengths == 0] = 0
+        summaries, others = self._summarise(fleet, index, fleet.age - wait)
+        features = _features(fill_silent(summaries, *self._moments), others, self._indices)
+        prior = self._prior_survival(fleet.age - wait)
+        survival = self._survival(features, prior, share)
+        if self._pool:
+            survival = self._pool.recalibrate(grid, survival)
+        unread = torch.as_tensor(np.isnan(summaries).all((1, 2)), device=grid.device)[:, None]
+        survival = torch.where(unread, prior, survival + 1e-12 * prior)
+        survival = survival_at(grid, survival, grid + grid.new_tensor(wait)[:, None]) + 1e-300 * (grid == 0)
+        return grid, survival / survival[:, :1]
+
+    def _folds(self, fleet: Fleet) -> Integers:
+        return assign_folds(fleet, FOLDS, self.seed)
+
+    def _summarise(self, fleet: Fleet, index: Integers, age: Floats) -> tuple[Floats, Floats]:
+        summaries, ages = summarise(replace(fleet, values=without_spikes(fleet, self._limits)), index, age)
+        return summaries, np.hstack([ages, fleet.covariate_values[index]])
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "arrays": [torch.from_numpy(each) for each in (self._limits, self._indices, *self._moments)],
+            "longest_gap": self._longest_gap,
+            "grid": self._grid,
+            "prior": self._prior._asdict(),
+            "pool": self._pool._asdict() if self._pool else None,
+            "learned": self._learned,
+        }
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._limits, self._indices, mean, covariance = (each.numpy() for each in state["arrays"])
+        self._moments, self._longest_gap = (mean, covariance), state["longest_gap"]
+        self._grid, self._prior, self._learned = state["grid"], Lifetimes(**state["prior"]), state["learned"]
+        self._pool = Pool(**state["pool"])
+
+
+def _health_indices(summaries: Floats, rul: Floats, failed: np.ndarray, noise: Floats) -> Floats:
+    """Sums of sensors that are less noisy than any one of them. Shape (sensors, indices).
+
+    Two are regressions of the nearness of failure, on the level and on the change since new. The rest are the
+    principal axes of that change near failure, in units of noise, which tell modes apart.
+    """
+    level, change = summaries[:, 4], summaries[:, 4] - summaries[:, 0]
+    near = failed * np.exp(-rul / 0.15)
+    known = failed | (rul > 0.3) | (not failed.any())
+    indices = []
+    for x in (level[known], change[known]):
+        x = x - x.mean(0)
+        gram = x.T @ x
+        indices.append(np.linalg.solve(gram + np.diag(0.02 * gram.diagonal() + 1e-6), x.T @ near[known]))
+    scaled = change / noise
+    axes = np.linalg.eigh(scaled.T @ (scaled * (near[:, None] + 1e-3)))[1][:, ::-1][:, :_COMPONENTS]
+    found = np.column_stack([*indices, axes / noise[:, None]])
+    return found / np.linalg.norm(found, axis=0).clip(1e-12)
+
+
+def _features(summaries: Floats, others: Floats, indices: Floats) -> np.ndarray:
+    """A few summaries of each sensor, and more of each health index. Shape (folds, rows, features)."""
+    new, level, slope = np.split(summaries, [1, 7], 1)
+    brief = np.hstack([level[:, 3:5], level[:, 3:5] - new, slope[:, 1:3]]).reshape(len(others), -1)
+    full = np.hstack([new, level[:, 2:], level[:, 2:5] - new, slope[:, :4]])
+    each = [np.hstack([others, brief, (full @ index).reshape(len(others), -1)]) for index in indices]
+    # Rounding removes the dust that running sums pick up from the other units in the call.
+    return np.round(np.stack(each).clip(-1e6, 1e6) * 2**12).astype(np.float32) / 2**12

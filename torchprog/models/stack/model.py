@@ -1,0 +1,168 @@
+"""Stack: a mixture of unlike models, weighted on held-out training units."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import lightning as L
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchprog.calibration import Calibration, HeldOut
+from torchprog.curves import Curves, Draws, Signals, horizon_at, interpolate, survival_at
+from torchprog.data.fleet import Fleet
+from torchprog.errors import DataWarning, NotAvailableError
+from torchprog.models.base import Model, check_count
+from torchprog.models.joint import JointModel
+from torchprog.models.modes import Modes, check_modes, describe_modes
+from torchprog.models.stack.members import MEMBERS, Trials, member_curves, overall
+from torchprog.models.stack.pool import Curve, Pool, fit_pool, held_out
+
+_FEW_FAILURES = 10
+_TAIL_POINTS = 16  # At each end of the grid, for the curves of improbable modes.
+
+
+@dataclass(kw_only=True, eq=False)
+class Stack(Model):
+    """LifeClock, MFGPCox, AgeOnly and two members that assume no curve, mixed as held-out units advise.
+
+    The weights depend on the stage of life, and the mixture is recalibrated. Modes, bands and sensor forecasts come
+    from the guide: whichever of LifeClock and MFGPCox did better.
+
+    Args:
+        seed: Makes the fit repeatable.
+        modes: The number of modes, or "auto" to keep the labelled ones and look for more among unlabelled failures.
+
+    Attributes:
+        calibration: After a fit, how the mixture did on held-out training units.
+        guide: After a fit, the name of the guide.
+    """
+
+    seed: int = 0
+    modes: Modes = "auto"
+
+    needs_sensors = False
+
+    def __post_init__(self) -> None:
+        check_count("seed", self.seed, least=0)
+        check_modes(self.modes)
+
+    @property
+    def weights(self) -> dict[str, float]:
+        """Each member's weight, averaged over the stages of life, the heaviest first."""
+        return self.weights_by_stage().mean().sort_values(ascending=False, kind="stable").to_dict()
+
+    def weights_by_stage(self) -> pd.DataFrame:
+        """The members' weights for units with so much life left: one row a stage, indexed by its median RUL."""
+        self._check_fitted()
+        stages = pd.Index((self._pool.stages.exp() * self.schema.time_scale).tolist(), name="rul")
+        table = pd.DataFrame(self._pool.weights.tolist(), stages, self._pooled)
+        return table.reindex(columns=list(MEMBERS), fill_value=0.0)
+
+    def mode_summary(self) -> pd.DataFrame:
+        """What marks each mode, one row a mode: see `LifeClock.mode_summary`."""
+        self._check_fitted()
+        guide = self._members[self.guide]
+        if not isinstance(guide, JointModel):
+            raise NotAvailableError("Neither LifeClock nor MFGPCox could be fitted, so nothing marks the modes.")
+        return describe_modes(guide._profile, self.mode_labels, self.schema)
+
+    def __str__(self) -> str:
+        if not hasattr(self, "schema"):
+            return repr(self)
+        shares = ", ".join(f"{name} ({weight:.0%})" for name, weight in self.weights.items() if weight)
+        return f"{self!r} leans on {shares}."
+
+    def _fit(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
+        held, positions = held_out(fleet, self.seed)
+        if not fleet.sensors:
+            warnings.warn("No sensor varies, so Stack predicts from age alone.", DataWarning, stacklevel=2)
+        members = {name: self._new_member(name) for name in (MEMBERS if fleet.sensors else ["AgeOnly"])}
+        trials = Trials(fleet, held, positions, members, trainer)
+        trials.run()
+        while True:
+            names, pool = list(trials.curves), fit_pool(held, list(trials.curves.values()), self.seed)
+            used = [k for k in range(len(names)) if k == pool.leader or pool.weights[:, k].any()]
+            self._pool, self._pooled = pool.keeping(used), [names[k] for k in used]
+            joint = {name: trials.scores[name].sum() for name in names if isinstance(members[name], JointModel)}
+            self.guide = min(joint, key=joint.__getitem__, default="AgeOnly")
+            self._members = {name: members[name] for name in (*self._pooled, self.guide)}
+            if all(trials.fit(name) for name in self._members):
+                break
+        self.mode_labels = members[self.guide].mode_labels
+        for name in self._members:
+            for note in trials.notes[name]:
+                warnings.warn(note, stacklevel=2)
+        self._judge(
+            held, self._pool.mix([trials.curves[name] for name in self._pooled]), trials.scores["AgeOnly"].sum()
+        )
+
+    def _new_member(self, name: str) -> Model:
+        options: dict[str, Any] = {"modes": self.modes} if issubclass(MEMBERS[name], JointModel) else {}
+        return MEMBERS[name](**options | {"seed": self.seed})
+
+    def _judge(self, held: HeldOut, mixed: Curve, age_only: float) -> None:
+        failures = len(np.unique(held.index[held.failed]))
+        gain = 1 - float(held.crps(*mixed).sum() / age_only) if age_only else 0.0
+        self.calibration = Calibration(held.coverage(*mixed), gain, failures)
+        if failures < _FEW_FAILURES:
+            warnings.warn(
+                f"With {failures} failure{'s' * (failures != 1)}, there are too few to tell which members to trust or "
+                "whether the intervals are wide enough. Read the prognoses as rough, and fit again as more units fail.",
+                DataWarning,
+                stacklevel=2,
+            )
+
+    def _curves(self, fleet: Fleet, seed: int) -> Curves:
+        each = {name: member_curves(self._members[name], fleet, seed) for name in self._pooled}
+        grid, survival = self._pool.mix([overall(curves) for curves in each.values()])
+        if len(self.mode_labels) == 1:
+            return Curves(grid, survival[:, None])
+        guide = each.get(self.guide) or member_curves(self._members[self.guide], fleet, seed)
+        grid, source = _time_map((grid, survival), guide)
+        assert guide.survival is not None
+        return Curves(grid, survival_at(guide.horizons[:, None], guide.survival, source[:, None]), guide.mode_probs)
+
+    def _draws(self, fleet: Fleet, horizons: Tensor, seed: int) -> Draws:
+        guide = self._members[self.guide]
+        each = {name: member_curves(member, fleet, seed) for name, member in self._members.items()}
+        grid, source = _time_map(self._pool.mix([overall(each[name]) for name in self._pooled]), each[self.guide])
+        moved = interpolate(grid, source, horizons) + (horizons - grid[:, -1:]).clamp_min(0)
+        return guide._user_draws(guide._standardise(fleet), seed, np.arange(len(fleet)), moved)
+
+    def _signals(self, fleet: Fleet, horizons: Tensor, seed: int) -> Signals:
+        guide = self._members[self.guide]
+        return guide._user_signals(guide._standardise(fleet), seed, np.arange(len(fleet)), horizons)
+
+    def _gives(self, hook: str) -> bool:
+        return self._members[self.guide]._gives(hook)
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "members": {name: (member.options(), member._export()) for name, member in self._members.items()},
+            "pooled": self._pooled,
+            "pool": self._pool._asdict(),
+            "guide": self.guide,
+            "calibration": self.calibration._asdict(),
+        }
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._members = {name: MEMBERS[name](**options) for name, (options, _) in state["members"].items()}
+        for name, (_, learned) in state["members"].items():
+            self._members[name]._import(learned)
+        self._pooled, self._pool, self.guide = state["pooled"], Pool(**state["pool"]), state["guide"]
+        self.calibration = Calibration(**state["calibration"])
+
+
+def _time_map(pooled: Curve, guide: Curves) -> tuple[Tensor, Tensor]:
+    """Horizons of the pool, and those at which the guide's survival has fallen as far. Both of shape (units, grid).
+
+    Read through this map, the guide's curves for each mode, and its draws, average to the pool's curve exactly.
+    """
+    grid, source = pooled[0][:, 1:], horizon_at(*overall(guide), pooled[1][:, 1:])
+    steps = torch.linspace(0, 1, _TAIL_POINTS + 1, dtype=grid.dtype, device=grid.device)
+    rest = torch.maximum(guide.horizons[:, -1:] - source[:, -1:], 0.1 * source[:, -1:]) * steps[1:] ** 2
+    grid, source = (torch.cat([each[:, :1] * steps[:-1], each, each[:, -1:] + rest], 1) for each in (grid, source))
+    return grid, source
