@@ -29,7 +29,8 @@ def plot_prognosis(
 
     Args:
         prognosis: From any model. What the model does not give is left out.
-        fleet: The fleet that was predicted, for its readings.
+        fleet: The fleet that was predicted, for its readings. They are drawn as measured, while a model with
+            operating conditions forecasts them at its reference conditions.
         units: By default four, from the shortest remaining life to the longest.
         sensors: By default the three that have moved most.
         level: Of the bands.
@@ -45,8 +46,9 @@ def plot_prognosis(
 
     figure = Figure(figsize=(3.6 * (1 + len(sensors)), 2.4 * len(rows) + 0.2), dpi=110, layout="constrained")
     grid = figure.subplots(len(rows), 1 + len(sensors), squeeze=False)
-    _survival(grid[:, 0], prognosis, rows, level)
-    _sensors(grid[:, 1:], prognosis, rows, fleet, sensors, level)
+    shown = prognosis.select(rows)
+    _survival(grid[:, 0], shown, level)
+    _sensors(grid[:, 1:], shown, None if fleet is None else fleet.select(rows), sensors, level)
     for axes in grid.flat:
         axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(labelsize=8)
@@ -81,17 +83,18 @@ def _positions(prognosis: Prognosis, units: Sequence[Label] | None) -> list[int]
     return [prognosis.units.index(unit) for unit in units]
 
 
-def _reach(prognosis: Prognosis, level: float) -> torch.Tensor:
+def reach_of(prognosis: Prognosis, level: float) -> torch.Tensor:
+    """How far ahead to draw each unit."""
     return prognosis.quantile(level) if prognosis.has_distribution else prognosis.mean()
 
 
-def _survival(column: Sequence[Axes], prognosis: Prognosis, rows: list[int], level: float) -> None:
-    reach = 1.15 * _reach(prognosis, 0.99)
+def _survival(column: Sequence[Axes], prognosis: Prognosis, level: float) -> None:
+    reach = 1.15 * reach_of(prognosis, 0.99)
     horizons = reach[:, None] * torch.linspace(0, 1, _POINTS).to(reach)
     ages = (prognosis.age[:, None] + horizons).cpu()
     curves = prognosis.survival(horizons).cpu() if prognosis.has_distribution else None
     band = [end.cpu() for end in prognosis.survival_band(horizons, level)] if prognosis.has_band else None
-    for i, axes, mean in zip(rows, column, prognosis.mean()[rows].tolist(), strict=True):
+    for i, (axes, mean) in enumerate(zip(column, prognosis.mean().tolist(), strict=True)):
         if curves is not None:
             axes.plot(ages[i], curves[i], color=_BLUE)
         if band:
@@ -105,14 +108,11 @@ def _survival(column: Sequence[Axes], prognosis: Prognosis, rows: list[int], lev
         axes.set(ylim=(-0.02, 1.02), ylabel="survival")
 
 
-def _sensors(
-    grid: np.ndarray, prognosis: Prognosis, rows: list[int], fleet: Fleet | None, names: Sequence[str], level: float
-) -> None:
-    age, reach = prognosis.age[:, None], _reach(prognosis, 0.9)[:, None]
+def _sensors(grid: np.ndarray, prognosis: Prognosis, fleet: Fleet | None, names: Sequence[str], level: float) -> None:
+    age, reach = prognosis.age[:, None], reach_of(prognosis, 0.9)[:, None]
     ages = (age + reach) * torch.linspace(0, 1, _POINTS).to(age)
     forecast = prognosis.forecast(ages - age, level) if prognosis.has_forecast and names else None
-    for (row, j), axes in np.ndenumerate(grid):
-        i = rows[row]
+    for (i, j), axes in np.ndenumerate(grid):
         if fleet is not None:
             own = slice(*fleet.offsets[i : i + 2])
             axes.plot(fleet.times[own], fleet.values[own, fleet.sensors.index(names[j])], ".", color=_GREY, ms=3)

@@ -1,0 +1,64 @@
+"""Write one HTML page that works offline: on a fleet's running units, or with --health on a chiller's log."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from torchprog.cli.choice import add_saved_model, saved_model
+from torchprog.cli.costs import add_cost_flags, cost_keywords
+from torchprog.cli.flags import add_file_flags, add_fleet_flags, command_parser, input_files
+from torchprog.cli.health import add_health_flags, health_model
+from torchprog.cli.output import check_outputs
+from torchprog.cli.recall import fleet_for, running
+from torchprog.errors import OptionError
+from torchprog.exports import resolve
+
+
+def main(argv: Sequence[str]) -> None:
+    parser = command_parser("report", __doc__)
+    parser.add_argument("--out", default="report.html", metavar="FILE", help="by default, report.html")
+    parser.add_argument("--title", help="the page's heading")
+    parser.add_argument("--limit", type=float, default=0.1, help="forecast when a chiller's excess passes this (0.1)")
+    on_health = any(word.partition("=")[0] == "--health" for word in argv)
+    arguments, content = (_health if on_health else _fleet)(parser, argv)
+    resolve("write_report")(arguments.out, title=arguments.title, limit=arguments.limit, **content)
+    print(f"Wrote {arguments.out}.", file=sys.stderr)
+
+
+def _fleet(parser: argparse.ArgumentParser, argv: Sequence[str]) -> tuple[argparse.Namespace, dict[str, Any]]:
+    parser.epilog = "For a chiller: `torchprog report --health LOG`, with the flags of `torchprog report --health -h`."
+    add_saved_model(parser)
+    parser.add_argument("--cross-validate", action="store_true", help="score the model on the tables' own failures")
+    parser.add_argument("--seed", type=int, default=0)
+    add_cost_flags(parser, False, "By default a failure costs ten planned stops, and the window is a tenth of a life.")
+    add_fleet_flags(parser, optional=True)
+    arguments = parser.parse_intermixed_args(argv)
+    _check(arguments, [arguments.model, *input_files(arguments)])
+    terms, model = cost_keywords(arguments), saved_model(arguments)
+    if not arguments.readings and not arguments.events:
+        if not isinstance(model, resolve("HealthModel")):
+            raise OptionError("Name the readings of the running units after the model.")
+        return arguments, {"model": model}
+    fleet = fleet_for(model, arguments)
+    history = fleet if arguments.cross_validate else None
+    return arguments, {"model": model, "fleet": running(fleet), "history": history, "seed": arguments.seed, **terms}
+
+
+def _health(parser: argparse.ArgumentParser, argv: Sequence[str]) -> tuple[argparse.Namespace, dict[str, Any]]:
+    parser.add_argument("--health", nargs="*", required=True, metavar="LOG", help="read as `torchprog health` reads it")
+    add_health_flags(parser)
+    add_file_flags(parser)
+    arguments = parser.parse_args(argv)
+    if not arguments.health:
+        raise OptionError("Name the log after --health.")
+    _check(arguments, arguments.health)
+    return arguments, {"model": health_model(arguments, arguments.health)}
+
+
+def _check(arguments: argparse.Namespace, inputs: list[str]) -> None:
+    check_outputs([arguments.out], inputs)
+    if arguments.out == "-":
+        raise OptionError("A report is a file. Give --out a name, such as report.html.")
+    if not 0 < arguments.limit < 1:
+        raise OptionError(f"--limit is a fraction, such as 0.1 for 10%, not {arguments.limit:g}.")
