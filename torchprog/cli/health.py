@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from torchprog.cli.choice import _module
+from torchprog.cli.choice import user_module
 from torchprog.cli.flags import add_file_flags, command_parser, file_keywords
 from torchprog.cli.output import check_outputs
 from torchprog.data.healthlog import HealthLog
@@ -149,7 +149,7 @@ def _baseline(words: list[str]) -> Any:
 
 def _function(spec: str) -> Any:
     source, _, name = spec.rpartition(":")
-    function = getattr(_module(source), name, None) if source else None
+    function = getattr(user_module(source), name, None) if source else None
     if not callable(function):
         raise OptionError(f"There is no function {spec}. Name yours as FILE.py:FUNCTION or package.module:FUNCTION.")
     return function

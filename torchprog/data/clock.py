@@ -65,7 +65,8 @@ class Clock:
 
     def to_user(self, times: Floats) -> pd.Index:
         if not self.dated:
-            return pd.Index(times, name="time")
+            whole = (times == np.round(times)).all() and (np.abs(times) < 2**53).all()
+            return pd.Index(times.astype(np.int64) if whole else times, name="time")
         stamps = pd.DatetimeIndex(pd.to_datetime(np.round(times * 1e6), unit="us"), name="time").round("us")
         return stamps if self.zone is None else stamps.tz_localize("UTC").tz_convert(self._tzinfo)
 

@@ -178,17 +178,19 @@ class HealthFit(TrainingModule):
     def _innovations(self, parameters: Tensor) -> Innovations:
         return innovations(self.dynamics(parameters)._replace(design=self.design), self.y)
 
+    def _batched(self, draws: Tensor) -> Innovations:
+        parts = [self._innovations(part) for part in draws.split(max(1, STEPS_PER_BATCH // len(self.y)))]
+        return Innovations._make(torch.cat(field) for field in zip(*parts, strict=True))
+
     def _log_posterior(self, draws: Tensor) -> Tensor:
-        parts = draws.split(max(1, STEPS_PER_BATCH // len(self.y)))
-        likelihood = torch.cat([self._innovations(part).log_likelihood for part in parts])
-        return likelihood.nan_to_num(-math.inf) + self.dynamics.log_priors(draws).sum(-1)
+        return self._batched(draws).log_likelihood.nan_to_num(-math.inf) + self.dynamics.log_priors(draws).sum(-1)
 
     @torch.no_grad()
     def _posterior_root(self) -> Tensor:
         """A root of the inverse of Fisher's information, from finite differences of the one-step predictions."""
         free, size = self.dynamics.free, 1e-4
         nudges = torch.eye(free, len(self.mode), dtype=self.mode.dtype, device=self.mode.device) * size
-        error, variance, _ = self._innovations(self.mode + F.pad(nudges, (0, 0, 1, 0)))
+        error, variance, _ = self._batched(self.mode + F.pad(nudges, (0, 0, 1, 0)))
         changes = (error[1:] - error[0]) / variance[0].sqrt(), (variance[1:] / variance[0]).log() / math.sqrt(2)
         slopes = torch.cat(changes, 1)[..., 0] / size
         self.check_finite(slopes)
