@@ -121,6 +121,15 @@ def test_a_unit_far_older_than_any_is_judged_by_its_recent_readings(model, readi
     assert model.predict(old).quantile(0.5).item() == pytest.approx(10 * HOURS, rel=0.5)
 
 
+def test_censored_units_serve_as_matches_and_do_not_shorten_the_prognosis():
+    whole = fleet_of(loaded(30, 0))
+    censored = replace(whole.at(850), failed=whole.age <= 850)
+    model, gentle = tp.CoxVARX(calibrate=False).fit(censored), whole.select([whole.age.argmax()])
+    matches = model.explain(gentle.at(400), gentle.units[0]).matches
+    assert not matches.failed.any()
+    assert matches.weight @ matches.rul_varx == pytest.approx(gentle.age[0] - 400, rel=0.25)
+
+
 def test_a_silence_counts_as_life_used(model, running):
     later = replace(running, age=running.age + 100)
     assert_allclose(model.predict(running).quantile(0.5) - model.predict(later).quantile(0.5), 100, atol=15)

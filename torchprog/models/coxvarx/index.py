@@ -19,7 +19,7 @@ from torchprog.timeseries.preparation import Components, MinMax, moving_average,
 
 _STEPS_PER_LIFE = (20, 300)
 _MOST_STEPS = 1500
-_MOST_RECORDS = 4  # Of a very old unit, only the last steps are kept: so many times the longest training record.
+_KEPT_HORIZONS = 4  # Of a very old unit, only the last steps are kept.
 
 
 class Panel(NamedTuple):
@@ -44,7 +44,7 @@ class Grid:
 
     Attributes:
         step: In mean training lives.
-        longest: The number of steps of the oldest training unit.
+        horizon: The steps that a forecast runs for: the oldest training unit's, and more where units were censored.
         window: Of the moving average.
         sensors: The names of the sensor columns.
         effect: Takes the conditions' direct effect out of the sensors.
@@ -53,7 +53,7 @@ class Grid:
     """
 
     step: float
-    longest: int
+    horizon: int
     window: int
     sensors: list[str]
     effect: ConditionEffect | None
@@ -73,8 +73,8 @@ class Grid:
             sensors = _informative(effect.remove(fleet)) or sensors
         rows = _columns(fleet, effect, sensors)
         initial = np.array([_first_readings(column, fleet.owner).mean() for column in rows.T])
-        longest = int(_step_of(fleet.age, step).max()) + 1
-        return cls(float(step), longest, window, sensors, effect, initial, MinMax.fit(rows))
+        horizon = round((_step_of(fleet.age, step).max() + 1) * (3 - 2 * fleet.failed.mean()))
+        return cls(float(step), horizon, window, sensors, effect, initial, MinMax.fit(rows))
 
     def apply(self, fleet: Fleet) -> Panel:
         """A record ends at its last sensor reading, or, if the unit failed, is carried on to the failure."""
@@ -83,7 +83,7 @@ class Grid:
         np.maximum.at(latest, owner[read], fleet.times[read])
         seen = np.isfinite(latest)
         last = np.where(seen, _step_of(np.where(fleet.failed | ~seen, fleet.age, latest), self.step), -1)
-        dropped = (last - _MOST_RECORDS * self.longest).clip(0)
+        dropped = (last - _KEPT_HORIZONS * self.horizon).clip(0)
         step = (_step_of(fleet.times, self.step) - dropped[owner]).clip(0)
         kept = step <= (last - dropped)[owner]
         raw = self.scaling.apply(on_grid(owner[kept], step[kept], rows[kept], last - dropped, self.initial))

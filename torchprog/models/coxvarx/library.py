@@ -1,4 +1,4 @@
-"""The failed units' records, and how their dynamics carry a running unit's index forward (Zhu 2021, section 3.6)."""
+"""The training units' records, and how their dynamics carry a running unit's index forward (Zhu 2021, section 3.6)."""
 
 from __future__ import annotations
 
@@ -47,15 +47,17 @@ class Library:
 
     Attributes:
         units: The user's ids of the records.
+        failed: Whether each ended in failure. Matching only those would make every unit look short-lived.
         levels: The index and then the selected sensors, shape (records, steps, series).
         inputs: The conditions, shape (records, steps, conditions).
         differences: How often each series is differenced. For the index it is once.
         p: The highest order of the series.
         q: The highest order of the conditions.
-        pool: The moments of every training unit's rows, censored units' too.
+        pool: The moments of all the records' rows.
     """
 
     units: list[Label]
+    failed: np.ndarray
     levels: Floats
     inputs: Floats
     differences: Integers
@@ -75,17 +77,24 @@ class Library:
         q: int,
     ) -> Library:
         lengths = np.isfinite(levels[..., 0]).sum(1)
-        kept = failed & (lengths > 0)
-        most = int(np.median(lengths[kept])) // 8  # Lags use up a record's first rows.
+        kept = lengths > 0
+        most = int(np.median(lengths[kept & failed])) // 8  # Lags use up a record's first rows.
         p, q = min(p, most), min(q, most) if inputs.shape[2] else 0
         y = difference(levels, differences)
         parts = [Moments.of(lagged(y[i : i + 64], inputs[i : i + 64], p, q)).pooled() for i in range(0, len(y), 64)]
         pool = Moments(*map(np.concatenate, zip(*parts, strict=True))).pooled()
-        return cls([units[i] for i in np.flatnonzero(kept)], levels[kept], inputs[kept], differences, p, q, pool)
+        names = [units[i] for i in np.flatnonzero(kept)]
+        return cls(names, failed[kept], levels[kept], inputs[kept], differences, p, q, pool)
 
     @property
     def index(self) -> Floats:
         return self.levels[..., 0]
+
+    @property
+    def thresholds(self) -> Floats:
+        """Each record's index at failure. A censored one has the failures' median, unless it has outlasted that."""
+        last = self.index[np.arange(len(self.index)), last_steps(self.index)]
+        return np.where(self.failed, last, np.minimum(last, np.median(last[self.failed])))
 
     def models(self, records: Integers, starts: Integers, pooling: float) -> tuple[VARX, Floats]:
         """Fit a VARX to each record from a step onwards. Also returns its rows, of shape (models, steps, columns)."""
@@ -136,7 +145,7 @@ class Library:
             variance += (shock @ correlation * shock).sum(-1).cumsum(1) + (offset @ correlation * offset).sum(-1)
         # The threshold is one noisy reading of the index, too.
         variance = np.pad(variance.clip(0), ((0, 0), (1, 0))) + model.noise[:, :1, 0].clip(1e-12)
-        parts = mean, np.sqrt(variance), self.index[records, end], model.orders
+        parts = mean, np.sqrt(variance), self.thresholds[records], model.orders
         return Paths._make(part.reshape(*matches.record.shape, *part.shape[1:]) for part in parts)
 
     def state(self) -> dict[str, Any]:

@@ -34,7 +34,7 @@ _AGES_PER_UNIT = 8
 
 
 class CoxVARX(Model):
-    """Forecasts a Cox reliability index with the dynamics of similar failed units, under the conditions to come.
+    """Forecasts a Cox reliability index with the dynamics of similar past units, under the conditions to come.
 
     Readings are put on a grid whose step is their usual spacing, within 20 to 300 steps a mean life.
 
@@ -45,7 +45,7 @@ class CoxVARX(Model):
         ties: How failures in one step share their risk set.
         adjust_sensors: Take the conditions' direct effect out of the sensors. If False, as in the paper, the
             conditions join the raw sensors in the principal components.
-        matches: How many failed units carry a prediction.
+        matches: How many training units carry a prediction.
         max_lag: By how much a match may be older, in mean training lives. The paper's 30 cycles are 0.145.
         relaxation: The paper's λ: a match weighs exp(-distance² / λ).
         significance: The level of the ADF and Granger tests.

@@ -60,7 +60,7 @@ class Plan(NamedTuple):
         Returns:
             Shape (units, steps, conditions).
         """
-        horizons = (np.arange(grid.longest) + 0.5) * grid.step - silence[:, None]
+        horizons = (np.arange(grid.horizon) + 0.5) * grid.step - silence[:, None]
         result = _held(self.common, horizons)
         for position, unit in enumerate(fleet.units):
             if unit in self.by_unit:

@@ -14,7 +14,7 @@ from torchprog.survival.lifetimes import Lifetimes
 
 _NODES = 96
 _GRID = 161
-_NEVER = 1.25  # Where a path that stays above its threshold is taken to cross, in lengths of the longest record.
+_NEVER = 1.25  # Where a path that stays above its threshold is taken to cross, in lengths of the forecast.
 _LEAST_SHARE = 1e-3
 
 

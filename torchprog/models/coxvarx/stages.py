@@ -43,7 +43,7 @@ class Stages:
         index: The principal components and the Cox regression.
         graph: The Granger tests among the sensors.
         selected: The sensors that join the index in the VARX.
-        library: The failed units' records.
+        library: The training units' records.
     """
 
     grid: Grid
@@ -72,11 +72,11 @@ class Stages:
         """Take running units through the stages."""
         grid, panel = self.grid, self.grid.apply(fleet)
         index = self.index(panel.smooth, fleet.covariate_values)
-        max_lag = min(round(options.max_lag / grid.step), grid.longest)
+        max_lag = min(round(options.max_lag / grid.step), grid.horizon)
         matches = match(index, self.library.index, options.matches, max_lag)
 
         past, inputs = (part[..., len(grid.sensors) :] for part in (panel.raw, panel.smooth))
-        outlook = forecast_conditions(past, grid.longest, options.grey == "tested")
+        outlook = forecast_conditions(past, grid.horizon, options.grey == "tested")
         outlook = outlook if plan is None else outlook.planned(plan.on_grid(fleet, panel.silence, grid))
         paths = self.library.carry(
             np.dstack([index, panel.smooth[..., self.selected]]),

@@ -21,7 +21,7 @@ class Description(NamedTuple):
         components: A row a principal component: its `share` of the variance, then its loadings.
         cox: A row a variable: its hazard ratio, interval and test. A static covariate's are per unit of its own.
         links: A row an ordered pair of sensors: `source`, `target`, `strength`, `F`, `p`, and whether it is a `link`.
-        varx: A row a failed unit: the orders `p` and `q` of a VARX on its whole record, its spectral `radius`, and
+        varx: A row a training unit: the orders `p` and `q` of a VARX on its whole record, its spectral `radius`, and
             the `rmse` of its one-step fit to the index, also over the range of the index's changes (`nrmse`).
         log_likelihood: The Cox regression's log partial likelihood, less its penalty.
     """
@@ -41,8 +41,9 @@ class Explanation(NamedTuple):
         unit: Its id.
         history: Its `index` and `reliability` so far.
         matches: A row a `match`: the `lag` by which it was older, its `distance`, `similarity` and `weight`, whether
-            this unit has `outlived` the lag limit, the `threshold`, the VARX orders `p` and `q`, and the RUL by
-            similarity alone (`rul_similarity`) and by the VARX (`rul_varx`, infinite if it never gets there).
+            this unit has `outlived` the lag limit, whether it `failed`, its `threshold`, the VARX orders `p` and `q`,
+            and the RUL by similarity alone (`rul_similarity`, a lower bound if the match did not fail) and by the VARX
+            (`rul_varx`, infinite if it never gets there).
         records: Each match's own `index`, shifted by its lag.
         paths: This unit's forecast `index` under each match, its `deviation`, and the `reliability` along it,
             for as long as it stays between 0 and 1.
@@ -122,6 +123,7 @@ def explain(stages: Stages, schema: Schema, fleet: Fleet, trace: Trace, relaxati
         "similarity": trace.matches.similarity(relaxation)[0, found],
         "weight": trace.matches.weights(relaxation)[0, found],
         "outlived": outlived,
+        "failed": library.failed[record],
         "threshold": threshold,
         "p": orders[:, 0],
         "q": orders[:, 1],
@@ -153,7 +155,7 @@ def _conditions(stages: Stages, schema: Schema, trace: Trace) -> pd.DataFrame:
     )
     future = _long(
         names,
-        times[-1] + step * (1 + np.arange(stages.grid.longest)),
+        times[-1] + step * (1 + np.arange(stages.grid.horizon)),
         forecast=offset + gain * trace.outlook.mean[0].T,
         deviation=gain * trace.outlook.deviation[0].T,
     )
