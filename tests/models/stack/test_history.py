@@ -25,7 +25,7 @@ def test_summaries_are_the_means_and_slopes_of_the_readings_so_far():
         assert summaries[row, 0, 1] == pytest.approx(np.nanmean(y[t < 0.15]))
         assert summaries[row, 3, 1] == pytest.approx(y[window].mean())
         assert summaries[row, 9, 1] == pytest.approx(np.polyfit(t[window], y[window], 1)[0], abs=0.1)
-        assert ages[row] == pytest.approx([age[row], age[row] - t[-1], t[-1]])
+        assert ages[row] == pytest.approx([t[-1], t[-1] - t[0]])
 
 
 def test_a_silent_sensor_is_estimated_from_the_others():

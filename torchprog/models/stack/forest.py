@@ -11,7 +11,7 @@ from torchprog.models.stack.learner import FOLDS, GRID, Examples, HistoryLearner
 
 _TREES = 30  # In each fold.
 _PRIOR_SHARE = 0.002  # Of the weight at risk, given to the hazard from age alone, which carries on where examples end.
-_LEAF = 25  # Examples of average weight.
+_LEAF = (8, 25)  # Examples of average weight in a leaf: one in 250, or a third of a unit's, within these bounds.
 
 
 class Forest(HistoryLearner):
@@ -21,18 +21,19 @@ class Forest(HistoryLearner):
         seed: Makes the fit repeatable.
     """
 
-    def _learn(self, examples: Examples) -> dict[str, Tensor]:
+    def _fit_folds(self, examples: Examples) -> dict[str, Tensor]:
         target, weight = self._targets(examples)
         step = np.searchsorted(self._grid.numpy(), examples.rul).clip(1, GRID - 1)
         outcome = np.where(examples.failed, step, GRID + step)
         parts: dict[str, list] = {name: [] for name in ("root", "feature", "threshold", "child", "size", "outcome")}
-        first = 0
+        first, count = 0, len(target)
+        leaf_size = np.clip(max(count / 250, count / len(np.unique(examples.unit)) / 3), *_LEAF)
         for fold, (features, rows) in enumerate(zip(examples.features, examples.usable, strict=True)):
             seed = (self.seed * FOLDS + fold) % 2**32
             trees = ExtraTreesRegressor(
                 _TREES,
                 min_samples_leaf=4,
-                min_weight_fraction_leaf=min(0.05, _LEAF / rows.sum()),
+                min_weight_fraction_leaf=min(0.05, leaf_size / rows.sum()),
                 max_features=0.33,
                 random_state=seed,
             )

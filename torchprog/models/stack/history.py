@@ -18,8 +18,8 @@ def summarise(fleet: Fleet, index: Integers, age: Floats) -> tuple[Floats, Float
 
     Returns:
         Shape (rows, summaries, sensors): the level when new, then the level now by each window, then the slope in
-        each, or NaN for a silent sensor. And shape (rows, 3): the age, the time since the latest reading, and the time
-        over which the unit was read.
+        each, or NaN for a silent sensor. And shape (rows, 2): the age at the latest reading, and the time since the
+        first.
     """
     start, end = fleet.offsets[index], _count_up_to(fleet, index, age)
     times = np.append(fleet.times, 0.0)
@@ -46,7 +46,7 @@ def summarise(fleet: Fleet, index: Integers, age: Floats) -> tuple[Floats, Float
         n, total = sums[::3, new] - sums[::3, start]
         summaries[:, 0, j] = np.where(n > 0, total / n.clip(1), summaries[:, 1, j])
         summaries[silent, :, j] = np.nan
-    return summaries, np.column_stack([age, age - latest, latest - earliest])
+    return summaries, np.column_stack([latest, latest - earliest])
 
 
 def moments(summaries: Floats) -> tuple[Floats, Floats]:

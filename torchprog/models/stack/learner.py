@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprog.calibration import assign_folds, landmarks
+from torchprog.calibration import assign_folds
 from torchprog.curves import Curves, survival_at
 from torchprog.data.fleet import Fleet, Floats, Integers
+from torchprog.errors import DataError
 from torchprog.models.ageonly import lifetimes_of
 from torchprog.models.base import Model, check_count
 from torchprog.models.stack.history import fill_silent, moments, noise_levels, spike_limits, summarise, without_spikes
@@ -26,7 +27,7 @@ _COMPONENTS = 3
 
 
 class Examples(NamedTuple):
-    """Training units at many ages.
+    """Training units at many of their readings.
 
     Attributes:
         features: As each fold's learner sees them, shape (folds, rows, features).
@@ -50,7 +51,7 @@ class HistoryLearner(Model):
     """Learns remaining life directly from smoothed levels, changes and slopes of the sensors.
 
     It is an average of learners that each leave out one fold of the units, so that one fit also gives held-out
-    predictions. Only ages at which a unit was under observation are examples, which is right for delayed entry.
+    predictions. Only readings while a unit was under observation are examples, which is right for delayed entry.
     """
 
     seed: int = 0
@@ -61,7 +62,7 @@ class HistoryLearner(Model):
         check_count("seed", self.seed, least=0)
 
     @abstractmethod
-    def _learn(self, examples: Examples) -> dict[str, Tensor]:
+    def _fit_folds(self, examples: Examples) -> dict[str, Tensor]:
         """Fit every fold's learner."""
 
     @abstractmethod
@@ -73,17 +74,16 @@ class HistoryLearner(Model):
         self._prior = lifetimes_of(fleet, 1, self.seed)
         self._grid = 0.05 * torch.linspace(0, np.log1p(50 * fleet.age.max()), GRID, dtype=torch.float64).expm1()
         self._limits = spike_limits(fleet)
-        per_unit = min(np.clip(4 * len(fleet), *_ROWS) / len(fleet), _MOST_PER_UNIT)
-        index, age = landmarks(fleet, per_unit, self.seed + 1)
+        index, age = _choose_readings(fleet, self.seed)
         rul, failed = fleet.age[index] - age, fleet.failed[index]
         usable = self._folds(fleet)[index] != np.arange(FOLDS)[:, None]
         usable[~usable.any(1)] = True
         summaries, others = self._summarise(fleet, index, age)
-        self._moments, self._longest_gap = moments(summaries), float(np.quantile(others[:, 1], 0.99))
+        self._moments = moments(summaries)
         summaries, noise = fill_silent(summaries, *self._moments), noise_levels(fleet).clip(0.01)
         self._indices = np.stack([_health_indices(summaries[r], rul[r], failed[r], noise) for r in usable])
         features = _features(summaries, others, self._indices)
-        self._learned = self._learn(Examples(features, usable, index, age, rul, failed))
+        self._learned = self._fit_folds(Examples(features, usable, index, age, rul, failed))
         self._pool: Pool | None = None
         self._pool = fit_pool(held, [self._out_of_fold(fleet, held.running, positions)], self.seed)
 
@@ -107,10 +107,9 @@ class HistoryLearner(Model):
 
     def _predict(self, fleet: Fleet, share: Floats) -> tuple[Tensor, Tensor]:
         index, grid = np.arange(len(fleet)), self._grid.expand(len(fleet), -1)
-        # A unit unread for longer than any example is predicted as of earlier, given that it has survived since.
-        wait = (fleet.age - np.append(0, fleet.times)[fleet.offsets[1:]] - self._longest_gap).clip(0)
-        wait[fleet.lengths == 0] = 0
-        summaries, others = self._summarise(fleet, index, fleet.age - wait)
+        # A unit is predicted as of its latest reading, given that it has survived since.
+        wait = np.where(fleet.lengths > 0, fleet.age - np.append(0, fleet.times)[fleet.offsets[1:]], 0).clip(0)
+        summaries, others = self._summarise(fleet, index, fleet.age)
         features = _features(fill_silent(summaries, *self._moments), others, self._indices)
         prior = self._prior_survival(fleet.age - wait)
         survival = self._survival(features, prior, share)
@@ -131,7 +130,6 @@ class HistoryLearner(Model):
     def _state(self) -> dict[str, Any]:
         return {
             "arrays": [torch.from_numpy(each) for each in (self._limits, self._indices, *self._moments)],
-            "longest_gap": self._longest_gap,
             "grid": self._grid,
             "prior": self._prior._asdict(),
             "pool": self._pool._asdict() if self._pool else None,
@@ -140,9 +138,24 @@ class HistoryLearner(Model):
 
     def _restore(self, state: dict[str, Any]) -> None:
         self._limits, self._indices, mean, covariance = (each.numpy() for each in state["arrays"])
-        self._moments, self._longest_gap = (mean, covariance), state["longest_gap"]
+        self._moments = mean, covariance
         self._grid, self._prior, self._learned = state["grid"], Lifetimes(**state["prior"]), state["learned"]
         self._pool = Pool(**state["pool"])
+
+
+def _choose_readings(fleet: Fleet, seed: int) -> tuple[Integers, Floats]:
+    """Thin the readings to one in each step of a clock that knows no lifetime. Gives their units and ages."""
+    owner = fleet.owner
+    usable = (fleet.times >= fleet.entry[owner]) & (fleet.times < fleet.age[owner])
+    if not usable.any():
+        raise DataError("No unit was read between its entry and the end of its record.")
+    owner, times = owner[usable], fleet.times[usable]
+    rows = min(np.clip(4 * len(fleet), *_ROWS), _MOST_PER_UNIT * len(fleet))
+    random = np.random.default_rng([seed, 1])
+    step = np.floor(times * rows / (fleet.age - fleet.entry).sum() + random.random(len(fleet))[owner])
+    first = np.flatnonzero((np.diff(step, prepend=-1) != 0) | (np.diff(owner, prepend=-1) != 0))
+    chosen = np.sort(random.permutation(first)[: 2 * _ROWS[1]])
+    return owner[chosen], times[chosen]
 
 
 def _health_indices(summaries: Floats, rul: Floats, failed: np.ndarray, noise: Floats) -> Floats:

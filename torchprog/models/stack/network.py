@@ -15,7 +15,7 @@ _WIDTH = 32
 _BATCH = 96
 _OFFSET = 0.15  # log(RUL + offset) is logistic: errors are about proportional to RUL, but do not vanish with it.
 _LAYERS = 3
-_STEPS = 600
+_STEPS = (200, 600)  # One for every eight examples, within these bounds.
 _DECAY = 0.1
 _SPARSITIES = (0.5, 0.8, 1.3)  # Of the group lasso on the inputs. Each fold has one network for each.
 
@@ -29,7 +29,7 @@ class Network(HistoryLearner):
         seed: Makes the fit repeatable.
     """
 
-    def _learn(self, examples: Examples) -> dict[str, Tensor]:
+    def _fit_folds(self, examples: Examples) -> dict[str, Tensor]:
         random = torch.Generator().manual_seed(self.seed)
         features = torch.from_numpy(examples.features)
         scaling = {"mean": features.mean(1, keepdim=True), "scale": features.std(1, keepdim=True, correction=0) + 1e-3}
@@ -42,9 +42,10 @@ class Network(HistoryLearner):
             weights[f"weight{k}"] = (gain / math.sqrt(sizes[k]) * draw).requires_grad_()
             weights[f"bias{k}"] = features.new_zeros(len(fold), 1, sizes[k + 1]).requires_grad_()
         chance = features.new_tensor(examples.usable)[fold]
-        batches = torch.multinomial(chance, _STEPS * _BATCH, True, generator=random)
+        steps = int(np.clip(len(rul) // 8, *_STEPS))
+        batches = torch.multinomial(chance, steps * _BATCH, True, generator=random)
         optimizer = torch.optim.Adam(weights.values(), fused=True)
-        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.015, _STEPS, cycle_momentum=False)
+        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.015, steps, cycle_momentum=False)
         sparsity, units = features.new_tensor(_SPARSITIES).repeat(len(features)), len(np.unique(examples.unit))
         for rows in batches.split(_BATCH, 1):
             location, scale = _outputs(inputs[fold[:, None], rows], weights)
