@@ -38,7 +38,7 @@ def own_class(spec: str) -> Any:
     source, _, name = spec.rpartition(":" if ":" in spec else ".")
     if not source or not name.isidentifier() or name == "py":
         raise OptionError(f"Name your model as FILE.py:CLASS or as package.module:CLASS, not as {spec!r}.")
-    found = getattr(_module(source), name, None)
+    found = getattr(user_module(source), name, None)
     if not (inspect.isclass(found) and issubclass(found, Model)):
         raise OptionError(f"{source} has no class {name} that derives from torchprog's Model.")
     return found
@@ -70,7 +70,8 @@ def _value(text: str) -> Any:
         return text
 
 
-def _module(source: str) -> Any:
+def user_module(source: str) -> Any:
+    """Import `file.py` or `package.module`, which the user has typed."""
     path = Path(source)
     if path.suffix == ".py" and not path.is_file():
         raise OptionError(f"There is no file {source}. Check the path.")

@@ -1,5 +1,6 @@
 """Fit a model to sensor readings and failure records, and save it."""
 
+import math
 import sys
 from collections.abc import Sequence
 
@@ -26,7 +27,12 @@ def main(argv: Sequence[str]) -> None:
     model = built(model_class, arguments.option, arguments.seed).fit(fleet)
     model.save(arguments.out)
     summary = f"Fitted {model_class.__name__} on {len(fleet)} units, {fleet.failed.sum()} of them failed."
-    if held_out := getattr(model, "calibration", None):
+    if isinstance(model, resolve("Stack")):
+        summary += (
+            f" It leans on {', '.join(f'{name} ({share:.0%})' for name, share in model.weights.items() if share)}."
+        )
+    held_out = getattr(model, "calibration", None)
+    if held_out and not math.isnan(held_out.coverage + held_out.gain):
         summary += (
             f" On held-out units its 90% intervals covered {held_out.coverage:.0%}, and its error (CRPS) was "
             f"{abs(held_out.gain):.0%} {'below' if held_out.gain >= 0 else 'above'} that of age alone."

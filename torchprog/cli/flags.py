@@ -57,9 +57,11 @@ def add_file_flags(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
-def add_fleet_flags(parser: argparse.ArgumentParser) -> None:
+def add_fleet_flags(parser: argparse.ArgumentParser, optional: bool = False) -> None:
     """Add READINGS, --events and every flag on how to read them."""
-    parser.add_argument("readings", nargs="+", metavar="READINGS", help="one or more exports of sensor readings")
+    parser.add_argument(
+        "readings", nargs="*" if optional else "+", metavar="READINGS", help="one or more exports of sensor readings"
+    )
     parser.add_argument("--events", action="append", metavar="FILE", help="one row a unit: its time, failed and mode")
     group = parser.add_argument_group("columns", "By default, each of the first nine is the column of its own name.")
     for role, meaning in _COLUMNS.items():

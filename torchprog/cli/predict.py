@@ -22,6 +22,8 @@ def main(argv: Sequence[str]) -> None:
 
     model = saved_model(arguments)
     fleet = fleet_for(model, arguments)
+    if fleet.replaced is not None:
+        fleet = fleet.select(~fleet.replaced)
     if fleet.failed.any():
         message = f"Units {failed_units(fleet)} have failed. They are predicted as if they had survived to that age."
         warnings.warn(message, DataWarning, stacklevel=1)

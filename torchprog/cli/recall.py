@@ -17,7 +17,7 @@ from torchprog.errors import DataError, OptionError
 
 
 def fleet_for(model: Any, arguments: argparse.Namespace) -> Fleet:
-    """The units to predict, without the earlier lives of those that were repaired."""
+    """The units in the files that the arguments name."""
     if not isinstance(schema := getattr(model, "schema", None), Schema):
         raise OptionError(f"{arguments.model} holds a {type(model).__name__}, which predicts no lives. See `health`.")
     # That the training units ran to failure says nothing of these.
@@ -32,17 +32,16 @@ def fleet_for(model: Any, arguments: argparse.Namespace) -> Fleet:
     layout = _that_apply(recalled, schema, readings, events, given) | given
     if events is not None and not any(_has(name, readings, events) for name in (layout.get("failed"), "failed")):
         events = events.assign(failed=0) if _has_times(events, layout) else events
-    fleet = Fleet.from_frames(readings, events, **layout)
-    return fleet if fleet.replaced is None else fleet.select(~fleet.replaced)
+    return Fleet.from_frames(readings, events, **layout)
 
 
 def running(fleet: Fleet) -> Fleet:
     """The units that can still be serviced."""
-    if fleet.failed.all():
+    if not len(units := fleet.running()):
         raise DataError("Every unit in these tables has failed. Give the readings of the units that are running.")
     if fleet.failed.any():
         print(f"Leaving out the units that have failed: {failed_units(fleet)}.", file=sys.stderr)
-    return fleet.select(~fleet.failed)
+    return units
 
 
 def failed_units(fleet: Fleet) -> str:

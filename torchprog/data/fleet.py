@@ -202,6 +202,10 @@ class Fleet:
             mode=np.full_like(self.mode, UNLABELLED),
         )
 
+    def running(self) -> Fleet:
+        """The units that have neither failed nor been replaced."""
+        return self.select(~self.failed if self.replaced is None else ~(self.failed | self.replaced))
+
     def renewed(self) -> Fleet:
         """The same units as new: at the age 0, with their covariates and no readings."""
         zero = np.zeros(len(self))
