@@ -8,18 +8,19 @@ from torch import Tensor
 
 from torchprog.curves import survival_at
 from torchprog.data.fleet import Fleet, Floats, Integers
+from torchprog.data.stream import TrainingFleet
 
 _NODES = 48  # On each side of the outcome, in the integral of the CRPS.
 _LEAST_FOLLOWED = 0.1  # Horizons to which fewer units are followed are left out: their weights would be all noise.
 
 
-def assign_folds(fleet: Fleet, folds: int, seed: int) -> Integers:
+def assign_folds(fleet: TrainingFleet, folds: int, seed: int) -> Integers:
     """Deal the units to folds, spreading the failures and each mode evenly. Shape (units,)."""
     order = np.lexsort((np.random.default_rng(seed).random(len(fleet)), fleet.mode, fleet.failed))
     return np.argsort(order) % folds
 
 
-def landmarks(fleet: Fleet, per_unit: int, seed: int) -> tuple[Integers, Floats]:
+def landmarks(fleet: Fleet, per_unit: float, seed: int) -> tuple[Integers, Floats]:
     """Choose ages to predict at, without looking at a unit's own lifetime.
 
     All units share one spacing, which gives the average unit `per_unit` ages, and each has a random phase. A unit
@@ -69,7 +70,7 @@ class HeldOut:
         failed: Whether that end was a failure.
     """
 
-    def __init__(self, fleet: Fleet, per_unit: int, seed: int) -> None:
+    def __init__(self, fleet: Fleet, per_unit: float, seed: int) -> None:
         self.index, age = landmarks(fleet, per_unit, seed)
         self.running = fleet.select(self.index).at(age)
         self.rul, self.failed = fleet.age[self.index] - age, fleet.failed[self.index]

@@ -19,6 +19,11 @@ MODELS = LIFE_MODELS | {"HealthModel": "torchprog.models.health"}
 EXPORTS = MODELS | {
     "Fleet": "torchprog.data.fleet",
     "Prognosis": "torchprog.prognosis",
+    "FleetFolder": "torchprog.data.folder",
+    "HealthLog": "torchprog.data.healthlog",
+    "Restart": "torchprog.models.restarts",
+    "health_figures": "torchprog.report.health_plots",
+    "simulate_chiller": "torchprog.data.chiller_simulation",
     "NeuralModel": "torchprog.models.neural",
     "Truth": "torchprog.evaluation.truth",
     "backtest": "torchprog.evaluation.backtest",

@@ -1,9 +1,11 @@
 """The heads, trained as the models train them, recover known coefficients under censoring and delayed entry."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
+from torchprog.data.fleet import Fleet
 from torchprog.models.isolation import isolated
 from torchprog.models.stages import fit_heads
 from torchprog.survival.baseline import Baseline
@@ -39,7 +41,9 @@ def fitted(name, units=500, labelled=1.0, **options):
     design = cox.regressors(ages, torch.tensor(x)[:, None], signals)
     data, heads = Exposure(design, weight, torch.tensor(failed).double(), torch.tensor(known).log()), Heads(cox)
     with isolated(0):
-        fit_heads(heads, lambda index: Exposure._make(part[index] for part in data), failed, None, 0)
+        fleet = Fleet.from_frames(None, pd.DataFrame({"unit": range(units), "time": end, "failed": failed}))
+        parts = torch.nn.ModuleDict({"heads": heads})
+        fit_heads(parts, lambda index: Exposure._make(part[index] for part in data), fleet, None, 0)
         draws = cox.draw(torch.randn(2000, 1, cox.origin.shape[1], dtype=torch.float64)).detach()
     return heads, draws
 

@@ -18,6 +18,7 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from torchprog.errors import OptionError
 from torchprog.evaluation.study import Metrics, Study
 from torchprog.files import atomic_write
+from torchprog.models.restarts import Restart
 from torchprog.models.saving import Saveable
 from torchprog.models.training import TRAINER_DEFAULTS, default_trainer
 
@@ -36,13 +37,21 @@ def main(argv: Sequence[str]) -> None:
     parser.add_class_arguments(L.Trainer, "trainer", fail_untyped=False, instantiate=False, sub_configs=True)
     parser.set_defaults({f"trainer.{name}": value for name, value in TRAINER_DEFAULTS.items()})
     parser.add_argument("--out", type=str, default="runs/latest", help="the run folder")
+    parser.add_argument(
+        "--resume", type=bool, default=False, help="keep checkpoints in the run folder, and continue from them"
+    )
     try:
         with _own_modules(argv):
             config = parser.parse_args(list(argv))
             resolved = parser.dump(config)
             built = parser.instantiate(config)
         out = Path(config.out)
-        trainer = default_trainer(**vars(built.trainer) | {"default_root_dir": config.trainer.default_root_dir or out})
+        options = vars(built.trainer) | {"default_root_dir": config.trainer.default_root_dir or out}
+        given = options["callbacks"] or []
+        restarts = [Restart(out / "checkpoints")] if config.resume else []
+        trainer = default_trainer(
+            **options | {"callbacks": [*(given if isinstance(given, list) else [given]), *restarts]}
+        )
     except (ArgumentError, MisconfigurationException, ValueError) as error:
         raise OptionError(f"{error}\nMend the config or the flag. `torchprog train --help` lists the keys.") from error
     if any(path.exists() and not path.is_dir() for path in (out, *out.parents)):
@@ -62,6 +71,8 @@ def main(argv: Sequence[str]) -> None:
         for name in names:
             with atomic_write(out / name) as temporary:
                 shutil.copyfile(folder / name, temporary)
+        for restart in restarts:
+            restart.clear()
         _print(folder / "prognosis.csv", metrics)
     print(f"Wrote {', '.join(names)} to {out}", file=sys.stderr)
 

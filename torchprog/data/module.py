@@ -1,5 +1,6 @@
 """Batches of units for Lightning."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -8,6 +9,16 @@ import lightning as L
 import numpy as np
 
 from torchprog.data.fleet import Integers
+
+SAMPLE_UNITS = 2048  # Scales, starting points and calibration come from at most so many.
+
+
+def sample_units(failed: np.ndarray, seed: int, size: int = SAMPLE_UNITS) -> Integers:
+    """Positions of a bounded random sample of units, which includes a failure if there is one."""
+    order = np.random.default_rng(seed).permutation(len(failed))
+    if failed.any() and not failed[order[:size]].any():
+        order[0] = order[failed[order]][0]
+    return np.sort(order[:size])
 
 
 class Batch(NamedTuple):
@@ -34,13 +45,25 @@ class UnitBatches(L.LightningDataModule):
         size: The most units in a step. A fleet no larger is one batch, collated once.
         steps: In an epoch.
         seed: For the order of the units.
+        ahead: Is shown this process's coming batches before each step, so that it can fetch their readings together.
     """
 
-    def __init__(self, units: int, collate: Callable[[Integers], Any], *, size: int, steps: int, seed: int) -> None:
+    def __init__(
+        self,
+        units: int,
+        collate: Callable[[Integers], Any],
+        *,
+        size: int,
+        steps: int,
+        seed: int,
+        ahead: Callable[[Iterator[Integers]], None] | None = None,
+    ) -> None:
         super().__init__()
         self.units, self.collate, self.steps, self.seed = units, collate, steps, seed
         self.batches = math.ceil(units / size)
+        self.ahead = ahead
         self._whole: Batch | None = None
+        self._order = (-1, np.arange(0))
 
     def train_dataloader(self) -> "_Epoch":
         return _Epoch(self)
@@ -48,13 +71,16 @@ class UnitBatches(L.LightningDataModule):
     def positions(self, step: int) -> Integers:
         """The units of a step, over all processes."""
         sweep, part = divmod(step, self.batches)
-        order = np.random.default_rng([self.seed, sweep]).permutation(self.units)
-        return np.sort(order[part :: self.batches])
+        if self._order[0] != sweep:
+            self._order = sweep, np.random.default_rng([self.seed, sweep]).permutation(self.units)
+        return np.sort(self._order[1][part :: self.batches])
 
     def batch(self, step: int) -> Batch:
         if self._whole is not None:
             return self._whole
         rank, processes = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        if self.ahead:
+            self.ahead(self.positions(later)[rank::processes] for later in itertools.count(step))
         positions = self.positions(step)
         batch = Batch(self.collate(positions[rank::processes]), self.units / len(positions))
         if self.batches == 1:

@@ -11,6 +11,7 @@ import numpy as np
 from torchprog.calibration import HeldOut, assign_folds
 from torchprog.data import datasets
 from torchprog.data.fleet import UNLABELLED, Fleet
+from torchprog.data.folder import FleetFolder
 from torchprog.data.simulate import numerical_study
 from torchprog.data.split import Case, Split
 from torchprog.errors import OptionError
@@ -142,7 +143,7 @@ class Files(Study):
     """Your own tables. A share of the units is held out for the scores, and then the model is fitted on all of them.
 
     Args:
-        readings: The file of sensor readings.
+        readings: The file of sensor readings, or a folder of Parquet files, which is fitted once and not scored.
         events: The file with one row a unit.
         columns: Keywords of `Fleet.read`, such as {unit: serial, sensors: [speed, heat]}.
         holdout: The share of units to score on, at most 0.5. With 0, there is one fit and no score.
@@ -156,6 +157,9 @@ class Files(Study):
     def run(self, model: Any, trainer: L.Trainer, folder: Path) -> Metrics:
         if not 0 <= self.holdout <= 0.5:
             raise OptionError(f"holdout must lie between 0 and 0.5, not {self.holdout}.")
+        if Path(self.readings).is_dir():
+            _life_model(model).fit(FleetFolder(self.readings, self.events, **self.columns), trainer)
+            return {}
         fleet, metrics = Fleet.read(self.readings, self.events, **self.columns), {}
         _life_model(model)
         if self.holdout and fleet.failed.sum() > 1:
@@ -168,8 +172,7 @@ class Files(Study):
             truth = _truth(Case(held.running, held.rul, held.failed, modes))
             metrics["held out"] = {"units": len(test)} | scores.score(prognosis, truth)
         model.fit(fleet, trainer)
-        if trainer.is_global_zero and not fleet.failed.all():
-            running = fleet.select(~fleet.failed)
+        if trainer.is_global_zero and len(running := fleet.running()):
             _write(model.predict(running), running, folder)
         return metrics
 

@@ -1,24 +1,33 @@
 """What every remaining-life model shares: checks, standardisation, batching of predictions, and saving."""
 
 import copy
+import warnings
 from abc import abstractmethod
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import lightning as L
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchprog.curves import Curves, Draws, Signals
 from torchprog.data.conditions import ConditionEffect
-from torchprog.data.fleet import Fleet, Integers, Label
+from torchprog.data.fleet import Fleet, Floats, Integers, Label
+from torchprog.data.folder import FleetFolder
 from torchprog.data.schema import Schema
-from torchprog.errors import DataError, NotFittedError, OptionError
+from torchprog.data.stream import StreamedFleet
+from torchprog.errors import DataError, DataWarning, NotFittedError, OptionError
 from torchprog.models.isolation import isolated
+from torchprog.models.restarts import Restart
 from torchprog.models.saving import Saveable
 from torchprog.prognosis import ANY_MODE, Prognosis
+
+Select = Callable[[Integers | slice], Fleet]
 
 
 class Model(Saveable):
@@ -29,12 +38,14 @@ class Model(Saveable):
     their outcomes and labels hidden.
 
     Attributes:
+        streams: Whether `_fit` takes a `StreamedFleet`. If not, it gets a sample of a `FleetFolder`.
         schema: The columns and scales of the training fleet.
         mode_labels: The modes that the model tells apart, set by `_fit`.
     """
 
     needs_sensors: ClassVar[bool] = True
     removes_conditions: ClassVar[bool] = True
+    streams: ClassVar[bool] = False
     units_per_call: ClassVar[int] = 256
 
     seed: int = 0
@@ -42,13 +53,38 @@ class Model(Saveable):
     mode_labels: tuple[Label, ...] = (ANY_MODE,)
     _effect: ConditionEffect | None = None
 
-    def fit(self, fleet: Fleet, trainer: L.Trainer | None = None) -> Self:
+    def fit(self, fleet: Fleet | FleetFolder, trainer: L.Trainer | None = None) -> Self:
         """Learn from a fleet, forgetting any earlier fit. A fit that fails leaves the model as it was.
 
         Args:
             fleet: Training units, at least one of which has failed.
             trainer: Chooses devices, logging and limits. The default runs on the CPU and writes nothing.
         """
+        return self._learn(fleet, trainer, warm=False)
+
+    def predict(self, fleet: Fleet, seed: int = 0) -> Prognosis:
+        """Predict each unit from its latest known age, given that it has survived so far."""
+        self._check_fitted()
+        _check_fleet(fleet)
+        return self._prognosis(fleet, np.arange(len(fleet)), fleet.age, seed)
+
+    def replay(self, fleet: Fleet, unit: Label, ages: ArrayLike | None = None, seed: int = 0) -> Prognosis:
+        """One unit's prognosis as it stood at each of its readings, or at `ages`: one row an age."""
+        self._check_fitted()
+        _check_fleet(fleet)
+        if unit not in fleet.units:
+            raise OptionError(f"The fleet has no unit {unit!r}. Its ids begin with {list(fleet.units[:3])}.")
+        one = fleet.select([fleet.units.index(unit)])
+        then = one.times if ages is None else np.atleast_1d(np.asarray(ages, dtype=np.float64))
+        if then.ndim > 1 or not len(then) or not ((then >= 0) & (then <= one.age)).all():
+            raise OptionError(f"Give a list of ages for unit {unit!r}, between 0 and its own, which is {one.age[0]:g}.")
+        return self._prognosis(one, np.zeros(len(then), np.int64), then, seed)
+
+    def _learn(self, fleet: Fleet | FleetFolder, trainer: L.Trainer | None, warm: bool) -> Self:
+        """`fit`, or with `warm` the same under the present schema and by `_refit`."""
+        check_count("seed", self.seed, least=0)
+        stream = StreamedFleet.survey(fleet, self.seed) if isinstance(fleet, FleetFolder) else None
+        fleet = stream.sample if stream else cast(Fleet, fleet)
         _check_fleet(fleet)
         if not fleet.failed.any():
             raise DataError(
@@ -57,38 +93,76 @@ class Model(Saveable):
                 "(--run-to-failure)."
             )
         fitted = copy.copy(self)
-        with isolated(self.seed), torch.enable_grad():
-            fitted.mode_labels, fitted._effect = (ANY_MODE,), None
-            if self.removes_conditions and fleet.conditions:
-                fitted._effect = ConditionEffect.fit(fleet)
-                fleet = fitted._effect.remove(fleet)
-            fitted.schema = Schema.fit(fleet)
-            if self.needs_sensors and not fitted.schema.sensors.names:
-                raise DataError(f"{type(self).__name__} needs a sensor that varies, and there is none. Use AgeOnly.")
-            fitted._fit(fitted.schema.apply(fleet), trainer)
+        with isolated(self.seed), torch.enable_grad(), self._checkpoints(fleet, stream, trainer, warm):
+            standard: Any = fitted._standardise(fleet) if warm else fitted._fit_schema(fleet)
+            if stream and len(stream) > len(fleet):
+                if self.streams:
+                    standard = stream.standardised(fitted._standardise, fitted.schema.time_scale)
+                else:
+                    warnings.warn(
+                        f"{type(self).__name__} learns from a random {len(fleet)} of the folder's {len(stream)} units. "
+                        "LifeClock and MFGPCox draw on all of them.",
+                        DataWarning,
+                        stacklevel=3,
+                    )
+            (fitted._refit if warm else fitted._fit)(standard, trainer)
         self.__dict__ = fitted.__dict__
         return self
 
-    def predict(self, fleet: Fleet, seed: int = 0) -> Prognosis:
-        """Predict each unit from its latest known age, given that it has survived so far."""
-        self._check_fitted()
-        _check_fleet(fleet)
+    def _fit_schema(self, fleet: Fleet) -> Fleet:
+        self.mode_labels, self._effect = (ANY_MODE,), None
+        if self.removes_conditions and fleet.conditions:
+            self._effect = ConditionEffect.fit(fleet)
+            fleet = self._effect.remove(fleet)
+        self.schema = Schema.fit(fleet)
+        if self.needs_sensors and not self.schema.sensors.names:
+            raise DataError(f"{type(self).__name__} needs a sensor that varies, and there is none. Use AgeOnly.")
+        return self.schema.apply(fleet)
+
+    def _checkpoints(
+        self, fleet: Fleet, stream: StreamedFleet | None, trainer: L.Trainer | None, warm: bool
+    ) -> AbstractContextManager[None]:
+        if not (restart := Restart.of(trainer)):
+            return nullcontext()
+        whole, categories = stream or fleet, {name: list(cells) for name, cells in fleet.categories.items()}
+        outcomes = whole.age, whole.failed, whole.entry, whole.mode, whole.lengths
+        readings = fleet.times, fleet.values, fleet.condition_values, fleet.covariate_values
+        names = fleet.sensors, fleet.conditions, fleet.covariates, categories
+        return restart.fitting(type(self), self.options(), warm and self._export(), *outcomes, *readings, *names)
+
+    def _prognosis(self, fleet: Fleet, index: Integers, age: Floats, seed: int) -> Prognosis:
+        """Of the units at `index` as they were at `age`."""
+        check_count("seed", seed, least=0)
         # Bands and forecasts are computed on demand, and must not follow a later refit of this model.
         model = copy.copy(self)
         with isolated(seed), torch.no_grad():
-            standard = self._standardise(fleet.at(fleet.age))
-            curves = self._all_curves(standard, seed)
+            standard = self._standardise(fleet)
+            # Standardising rounds times, so an age at which there is a reading must be rounded like it.
+            now = (
+                standard.age
+                if age is fleet.age
+                else np.interp(age, *(np.r_[0, f.times, f.age] for f in (fleet, standard)))
+            )
+
+            def running(part: Integers | slice) -> Fleet:
+                return standard.select(index[part]).at(now[part])
+
+            curves = self._joined_curves(running, len(index), seed)
         return Prognosis(
-            fleet.units,
-            fleet.age,
+            [fleet.units[position] for position in index],
+            age,
             curves._replace(horizons=curves.horizons * self.schema.time_scale),
             modes=self.mode_labels,
             sensors=self.schema.sensors.names,
-            draws=partial(model._user_draws, standard, seed) if self._gives("_draws") else None,
-            signals=partial(model._user_signals, standard, seed) if self._gives("_signals") else None,
-            installed=fleet.installed,
-            as_new=lambda: model.predict(fleet.renewed(), seed),
+            draws=partial(model._user_draws, running, seed) if self._gives("_draws") else None,
+            signals=partial(model._user_signals, running, seed) if self._gives("_signals") else None,
+            installed=None if fleet.installed is None else fleet.installed[index],
+            as_new=lambda: model.predict(fleet.renewed().select(index), seed),
         )
+
+    def _refit(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
+        """Like `_fit`, starting from what was learned before."""
+        raise NotImplementedError
 
     @abstractmethod
     def _fit(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
@@ -123,17 +197,20 @@ class Model(Saveable):
 
     def _all_curves(self, fleet: Fleet, seed: int) -> Curves:
         """`_curves` for any number of units, in bounded memory."""
+        return self._joined_curves(fleet.select, len(fleet), seed)
+
+    def _joined_curves(self, select: Select, units: int, seed: int) -> Curves:
         size = self.units_per_call
-        parts = [self._curves(fleet.select(slice(start, start + size)), seed) for start in range(0, len(fleet), size)]
+        parts = [self._curves(select(slice(start, start + size)), seed) for start in range(0, units, size)]
         return Curves._make(None if field[0] is None else torch.cat(field) for field in zip(*parts, strict=True))
 
-    def _user_draws(self, fleet: Fleet, seed: int, part: Integers, horizons: Tensor) -> Draws:
+    def _user_draws(self, select: Select, seed: int, part: Integers, horizons: Tensor) -> Draws:
         with isolated(seed), torch.no_grad():
-            return self._draws(fleet.select(part), horizons / self.schema.time_scale, seed)
+            return self._draws(select(part), horizons / self.schema.time_scale, seed)
 
-    def _user_signals(self, fleet: Fleet, seed: int, part: Integers, horizons: Tensor) -> Signals:
+    def _user_signals(self, select: Select, seed: int, part: Integers, horizons: Tensor) -> Signals:
         with isolated(seed), torch.no_grad():
-            mean, variance, weight = self._signals(fleet.select(part), horizons / self.schema.time_scale, seed)
+            mean, variance, weight = self._signals(select(part), horizons / self.schema.time_scale, seed)
         offset, scale = mean.new_tensor(self.schema.sensors.mean), mean.new_tensor(self.schema.sensors.scale)
         return Signals(mean * scale + offset, variance * scale**2, weight)
 
@@ -168,6 +245,8 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
 
 
 def _check_fleet(fleet: Fleet) -> None:
+    if isinstance(fleet, FleetFolder):
+        raise DataError("Predict a folder a run of units at a time: [model.predict(part) for part in folder].")
     if not isinstance(fleet, Fleet):
         raise DataError(f"Expected a Fleet, not a {type(fleet).__name__}. Build one with Fleet.from_frames(readings).")
     if not len(fleet):

@@ -1,7 +1,9 @@
 """What MFGPCox and LifeClock share: a signal model and the heads, with modes that are labelled or found."""
 
+import copy
 from abc import abstractmethod
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import lightning as L
 import numpy as np
@@ -9,9 +11,26 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torchprog.data.fleet import UNLABELLED, Fleet
+from torchprog.data.fleet import UNLABELLED, Fleet, Integers
+from torchprog.data.folder import FleetFolder
+from torchprog.data.stream import TrainingFleet
 from torchprog.models.base import Model
-from torchprog.models.modes import Modes, assign_modes, describe_modes
+from torchprog.models.modes import Assignment, Modes, assign_modes, describe_modes, keep_modes
+
+_MANY_FAILURES = 30
+
+
+class Parts(nn.Module):
+    """A module whose cached tables follow from its parameters, and are dropped whenever it is moved."""
+
+    def _apply(self, *arguments: Any, **named: Any) -> Self:
+        self.forget()
+        return super()._apply(*arguments, **named)
+
+    def forget(self) -> None:
+        for name, value in vars(type(self)).items():
+            if isinstance(value, cached_property):
+                self.__dict__.pop(name, None)
 
 
 class JointModel(Model):
@@ -19,6 +38,19 @@ class JointModel(Model):
 
     modes: Modes
     parts: Any
+
+    streams = True
+
+    def refit(self, fleet: Fleet | FleetFolder, trainer: L.Trainer | None = None) -> Self:
+        """Fit again on all units, old and new, starting from what was learned. Columns, scales and modes are kept."""
+        self._check_fitted()
+        return self._learn(fleet, trainer, warm=True)
+
+    def to(self, device: torch.device | str) -> Self:
+        """Predict on this device from now on. A fit, wherever it ran, leaves the model on the CPU."""
+        self._check_fitted()
+        self.parts = copy.deepcopy(self.parts).to(device)
+        return self
 
     def mode_summary(self) -> pd.DataFrame:
         """What marks each mode, one row a mode.
@@ -30,28 +62,45 @@ class JointModel(Model):
         return describe_modes(self._profile, self.mode_labels, self.schema)
 
     @abstractmethod
-    def _build(self, like: Tensor) -> nn.Module:
-        """Untrained parts of the right shapes, to load a saved state into."""
+    def _choose_sizes(self, units: int, many_failures: bool) -> dict[str, Any]:
+        """Settle the options that were left to the data, as `_sizes`. Few failures in a mode bear less detail."""
 
     @abstractmethod
-    def _train(self, fleet: Fleet, guess: Tensor, trainer: L.Trainer | None) -> None:
-        """Set `parts`. `guess` is each unit's starting probability of each mode, shape (units, modes)."""
+    def _build(self, failures: Tensor) -> nn.Module:
+        """Untrained parts, for a fleet that failed at these ages."""
 
-    def _fit(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
+    @abstractmethod
+    def _train(self, fleet: TrainingFleet, guess: Tensor, trainer: L.Trainer | None, earlier: Any) -> None:
+        """Set `parts`, from each unit's starting probability of each mode, and perhaps from `earlier` parts."""
+
+    def _fit(self, fleet: TrainingFleet, trainer: L.Trainer | None) -> None:
         found = assign_modes(fleet, self.modes, self.seed)
+        self._sizes = self._choose_sizes(len(fleet), min(found.profile["failures"]) >= _MANY_FAILURES)
+        self._adopt(found, trainer, None)
+
+    def _refit(self, fleet: TrainingFleet, trainer: L.Trainer | None) -> None:
+        @torch.no_grad()
+        def classify(failures: Fleet) -> Integers:
+            return self._all_curves(failures, self.seed).mode_probs.argmax(1).numpy()  # type: ignore[union-attr]
+
+        self.to("cpu")
+        self._adopt(keep_modes(fleet, self.mode_labels, classify, self.seed), trainer, self.parts)
+
+    def _adopt(self, found: Assignment, trainer: L.Trainer | None, earlier: Any) -> None:
         self.mode_labels, self._profile = found.labels, found.profile
-        self._train(found.fleet, torch.from_numpy(found.guess), trainer)
-        self.parts.requires_grad_(False)
+        self._train(found.fleet, torch.from_numpy(found.guess), trainer, earlier)
+        self.parts.requires_grad_(False).forget()
 
     def _state(self) -> dict[str, Any]:
-        return {"parts": dict(self.parts.state_dict()), "profile": self._profile}
+        return {"parts": dict(self.parts.state_dict()), "profile": self._profile, "sizes": self._sizes}
 
     def _restore(self, state: dict[str, Any]) -> None:
+        self._sizes = state["sizes"]
         self.parts, self._profile = self._build(torch.from_numpy(np.ones(1))).requires_grad_(False), state["profile"]
         self.parts.load_state_dict(state["parts"])
 
 
-def allowed_modes(fleet: Fleet, modes: int) -> Tensor:
+def allowed_modes(fleet: TrainingFleet, modes: int) -> Tensor:
     """One for each mode that a unit's label leaves possible, shape (units, modes)."""
     return torch.from_numpy(np.where((fleet.mode == UNLABELLED)[:, None], 1.0, np.eye(modes)[fleet.mode]))
 

@@ -14,6 +14,8 @@ from torch import Tensor
 from torchprog.calibration import Calibration, HeldOut, assign_folds
 from torchprog.curves import Curves, Draws, Signals
 from torchprog.data.fleet import Fleet, Integers
+from torchprog.data.module import sample_units
+from torchprog.data.stream import TrainingFleet
 from torchprog.errors import DataWarning
 from torchprog.gp.clock import ClockSignals, Group, Moments
 from torchprog.models.ageonly import lifetimes_of
@@ -21,11 +23,10 @@ from torchprog.models.base import check_choice, check_count
 from torchprog.models.joint import JointModel, allowed_modes
 from torchprog.models.lifeclock_parts import POWERS, LifeClockParts
 from torchprog.models.modes import Modes, check_modes, split_modes
-from torchprog.models.stages import BATCH_UNITS, fit_heads, fit_signals, sample_units
+from torchprog.models.stages import BATCH_UNITS, fit_heads, fit_signals
 from torchprog.survival.baseline import BASELINES, Baseline, BaselineName
 from torchprog.survival.heads import CoxHead, Exposure, Heads
 
-_FAILURES_FOR_VARIANTS = 30
 _FAILURES_TO_TELL = 20  # With fewer, a 90% interval's measured coverage can easily be off by ten points.
 _PREDICTIONS = 1500  # About so many held-out predictions calibrate a fit.
 
@@ -67,22 +68,31 @@ class LifeClock(JointModel):
         if self.members is not None:
             check_count("members", self.members, least=2)
 
+    def _choose_sizes(self, units: int, many_failures: bool) -> dict[str, Any]:
+        return {
+            "members": self.members or (9 if units <= BATCH_UNITS else 3),
+            "variants": self.variants or (2 if many_failures else 1),
+        }
+
     def _build(self, failures: Tensor) -> LifeClockParts:
         modes, sensors = len(self.mode_labels), len(self.schema.sensors.names)
-        signals = ClockSignals(self._members, modes, self._variants, sensors, self.rank, self.functions, failures)
+        members, variants = self._sizes["members"], self._sizes["variants"]
+        signals = ClockSignals(members, modes, variants, sensors, self.rank, self.functions, failures)
         cox = CoxHead(Baseline(self.baseline, failures), modes, len(self.schema.covariates.names), 0)
         return LifeClockParts(signals, Heads(cox))
 
-    def _train(self, fleet: Fleet, guess: Tensor, trainer: L.Trainer | None) -> None:
-        self._members = self.members or (9 if len(fleet) <= BATCH_UNITS else 3)
-        self._variants = self.variants or (2 if min(self._profile["failures"]) >= _FAILURES_FOR_VARIANTS else 1)
+    def _train(
+        self, fleet: TrainingFleet, guess: Tensor, trainer: L.Trainer | None, earlier: LifeClockParts | None
+    ) -> None:
         self.parts = parts = self._build(torch.from_numpy(fleet.age[fleet.failed]))
+        if earlier:
+            parts.signals.load_state_dict(earlier.signals.state_dict())
         parts.span.fill_(fleet.age.max())
-        parts.density.fill_(2 * len(fleet.times) / max((fleet.age - fleet.entry).sum(), 1e-9))
+        parts.density.fill_(2 * fleet.lengths.sum() / max((fleet.age - fleet.entry).sum(), 1e-9))
         allowed, weight = allowed_modes(fleet, len(self.mode_labels)), torch.from_numpy(self._bootstrap(fleet))
 
-        allowed = allowed[..., None].expand(-1, -1, self._variants)
-        split = torch.from_numpy(split_modes(fleet, guess.numpy(), self._variants, self.seed))
+        variants = self._sizes["variants"]
+        allowed = allowed[..., None].expand(-1, -1, variants)
 
         def exposure(index: Integers) -> Exposure:
             return parts.exposure(fleet.select(index), guess[index].log())
@@ -91,19 +101,21 @@ class LifeClock(JointModel):
             return parts.groups(fleet.select(index), modes[index], weight[index])
 
         def start(index: Integers) -> Moments:
+            split = allowed if earlier else torch.from_numpy(split_modes(fleet, guess.numpy(), variants, self.seed))
             return parts.signals.expect(groups(index, split), parts.signals.tables())[0]
 
-        fit_heads(parts.heads, exposure, fleet.failed, trainer, self.seed)
-        fit_signals(parts.signals, start, groups, fleet.failed, len(fleet.sensors), trainer, self.seed)
+        fit_heads(parts, exposure, fleet, trainer, self.seed)
+        fit_signals(parts, start, groups, fleet, trainer, self.seed)
         with torch.no_grad():
             self._calibrate(fleet)
 
-    def _bootstrap(self, fleet: Fleet) -> np.ndarray:
+    def _bootstrap(self, fleet: TrainingFleet) -> np.ndarray:
         """Poisson bootstrap weights, balanced so that every unit is left out equally often. Shape (units, members)."""
-        counts = poisson.ppf((np.arange(self._members) + 0.5) / self._members, 1)
+        members = self._sizes["members"]
+        counts = poisson.ppf((np.arange(members) + 0.5) / members, 1)
         random = np.random.default_rng(self.seed)
-        folds = assign_folds(fleet, self._members, self.seed)
-        return (random.permutation(counts) / counts.mean())[(folds[:, None] + np.arange(self._members)) % self._members]
+        folds = assign_folds(fleet, members, self.seed)
+        return (random.permutation(counts) / counts.mean())[(folds[:, None] + np.arange(members)) % members]
 
     def _out_of_bag(self, running: Fleet, weight: np.ndarray) -> tuple[Tensor, Tensor]:
         """Horizons, and survival under each power (powers, predictions, grid), from members that never saw the unit."""
@@ -123,7 +135,7 @@ class LifeClock(JointModel):
         grid, survival = self._out_of_bag(self._standardise(running), self._bootstrap(fleet)[positions])
         return grid * self.schema.time_scale, torch.tensordot(self.parts.trust, survival, 1)
 
-    def _calibrate(self, fleet: Fleet) -> None:
+    def _calibrate(self, fleet: TrainingFleet) -> None:
         """Weight the powers of the signals' likelihood by the log score of held-out units, censored ones included."""
         positions = sample_units(fleet.failed, self.seed, BATCH_UNITS)
         sample = fleet.select(positions)
@@ -170,12 +182,11 @@ class LifeClock(JointModel):
 
     def _state(self) -> dict[str, Any]:
         return super()._state() | {
-            "members": self._members,
-            "variants": self._variants,
+            "members": members,
+            "variants": variants,
             "calibration": self.calibration,
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
-        self._members, self._variants = state["members"], state["variants"]
         self.calibration = Calibration(*state["calibration"])
         super()._restore(state)

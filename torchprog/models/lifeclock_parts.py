@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchprog.curves import Curves, Draws, Signals, interpolate, place_horizons, survival_at
 from torchprog.data.fleet import Fleet
 from torchprog.gp.bins import Bins, bin_readings
 from torchprog.gp.clock import ClockSignals, Group, Tables
-from torchprog.models.joint import normal_draws
+from torchprog.models.joint import Parts, normal_draws
 from torchprog.survival.hazard import cumulative_hazard, exposure_nodes, step_integrals
 from torchprog.survival.heads import MAX_LOG_HAZARD, Exposure, Heads
 
@@ -43,7 +43,7 @@ class Evidence(NamedTuple):
         return _beyond(self.log_prior + power * self.log_likelihood, self.horizons)
 
 
-class LifeClockParts(nn.Module):
+class LifeClockParts(Parts):
     """The signal model, the heads, and how far the signals are trusted.
 
     Attributes:

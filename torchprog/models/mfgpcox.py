@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import lightning as L
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchprog.curves import Curves, Draws, Signals
 from torchprog.data.fleet import Fleet, Integers
+from torchprog.data.stream import TrainingFleet
 from torchprog.gp.convolved import ConvolvedSignals, Moments
 from torchprog.gp.grid import GridSums
 from torchprog.models.base import check_choice, check_count
@@ -30,7 +31,7 @@ class MFGPCox(JointModel):
         modes: The number of modes, or "auto" to keep the labelled ones and look for more among unlabelled failures.
         baseline: The baseline hazard: "exponential" is the paper's exp(b + ρt); or "weibull", "piecewise", "spline".
         inducing: The number of inducing points of each latent process, beside the constant one. A process with more
-            points can follow faster changes.
+            points can follow faster changes. By default (10, 10, 64), and (10, 64) where a mode has few failures.
         widths: The number of smoothing kernels over which a unit's own is integrated.
         factors: The number of factors that correlate a unit's weights across sensors. The paper has none.
         new_unit: Whether to "integrate" over a new unit's smoothing kernel or, as in the paper, to "optimise" it.
@@ -41,7 +42,7 @@ class MFGPCox(JointModel):
     seed: int = 0
     modes: Modes = "auto"
     baseline: BaselineName = "exponential"
-    inducing: Sequence[int] = (10, 10, 64)
+    inducing: Sequence[int] | None = None
     widths: int = 2
     factors: int = 4
     new_unit: Literal["integrate", "optimise"] = "integrate"
@@ -58,18 +59,26 @@ class MFGPCox(JointModel):
         check_choice("coefficients", self.coefficients, ("posterior", "point"))
         check_count("widths", self.widths)
         check_count("factors", self.factors, least=0)
-        self.inducing = tuple(self.inducing) if isinstance(self.inducing, Sequence) else (self.inducing,)
-        for size in self.inducing or (0,):
-            check_count("each number of inducing points", size, least=4)
+        if self.inducing is not None:
+            self.inducing = tuple(self.inducing) if isinstance(self.inducing, Sequence) else (self.inducing,)
+            for size in self.inducing or (0,):
+                check_count("each number of inducing points", size, least=4)
+
+    def _choose_sizes(self, units: int, many_failures: bool) -> dict[str, Any]:
+        return {"inducing": self.inducing or ((10, 10, 64) if many_failures else (10, 64))}
 
     def _build(self, failures: Tensor, span: float = 1) -> MFGPCoxParts:
         modes, sensors = len(self.mode_labels), len(self.schema.sensors.names)
-        signals = ConvolvedSignals(modes, sensors, failures.new_tensor(span), self.inducing, self.widths, self.factors)
+        signals = ConvolvedSignals(
+            modes, sensors, failures.new_tensor(span), self._sizes["inducing"], self.widths, self.factors
+        )
         baseline, covariates = Baseline(self.baseline, failures), len(self.schema.covariates.names)
         cox = CoxHead(baseline, modes, covariates, sensors, self.guide, self.coefficients == "point")
         return MFGPCoxParts(signals, Heads(cox), optimise=self.new_unit == "optimise")
 
-    def _train(self, fleet: Fleet, guess: Tensor, trainer: L.Trainer | None) -> None:
+    def _train(
+        self, fleet: TrainingFleet, guess: Tensor, trainer: L.Trainer | None, earlier: MFGPCoxParts | None
+    ) -> None:
         self.parts = parts = self._build(torch.from_numpy(fleet.age[fleet.failed]), fleet.age.max())
         allowed = allowed_modes(fleet, len(self.mode_labels))
 
@@ -80,10 +89,11 @@ class MFGPCox(JointModel):
             return parts.exposure(fleet.select(index), allowed[index])
 
         def start(index: Integers) -> Moments:
-            return parts.signals.expect(readings(index, guess), parts.signals.polynomials())[0]
+            curves = parts.take_over(earlier) if earlier else parts.signals.polynomials()
+            return parts.signals.expect(readings(index, guess), curves)[0]
 
-        fit_signals(parts.signals, start, readings, fleet.failed, len(fleet.sensors), trainer, self.seed)
-        fit_heads(parts.heads, exposure, fleet.failed, trainer, self.seed)
+        fit_signals(parts, start, readings, fleet, trainer, self.seed)
+        fit_heads(parts, exposure, fleet, trainer, self.seed)
         parts.note_old_age(fleet, guess)
 
     def _curves(self, fleet: Fleet, seed: int) -> Curves:

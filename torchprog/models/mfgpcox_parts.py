@@ -8,10 +8,11 @@ from torch import Tensor, nn
 
 from torchprog.curves import Curves, Draws, Signals, interpolate, place_horizons
 from torchprog.data.fleet import Fleet
-from torchprog.gp.convolved import ConvolvedSignals, pair_moments
+from torchprog.data.stream import TrainingFleet
+from torchprog.gp.convolved import ConvolvedSignals, Latents, pair_moments
 from torchprog.gp.grid import GridSums, grid_sums, locate
 from torchprog.gp.weights import UnitWeights
-from torchprog.models.joint import normal_draws
+from torchprog.models.joint import Parts, normal_draws
 from torchprog.survival.hazard import cumulative_hazard, exposure_nodes
 from torchprog.survival.heads import MAX_LOG_HAZARD, Exposure, Heads
 
@@ -38,7 +39,7 @@ class Paths(NamedTuple):
     weights: Tensor
 
 
-class MFGPCoxParts(nn.Module):
+class MFGPCoxParts(Parts):
     """The signal model and the heads.
 
     Attributes:
@@ -56,7 +57,22 @@ class MFGPCoxParts(nn.Module):
         self.register_buffer("oldest", torch.zeros_like(signals.shares[:, 0]))
         self.register_buffer("late", torch.zeros_like(self.oldest))
 
-    def note_old_age(self, fleet: Fleet, guess: Tensor) -> None:
+    def take_over(self, earlier: "MFGPCoxParts") -> Latents:
+        """Start from an earlier fit. Returns its curves on this grid, which may reach further."""
+        kept = (
+            "noise",
+            "loadings",
+            "own",
+            "shares",
+            "kernel.weight",
+            "kernel.raw_width",
+            "kernel.raw_latent_lengthscale",
+        )
+        self.signals.load_state_dict({name: earlier.signals.state_dict()[name] for name in kept}, strict=False)
+        mean = earlier._at(earlier.tables[0], self.signals.grid).movedim(0, 3)
+        return Latents(mean, mean.new_zeros(()))
+
+    def note_old_age(self, fleet: TrainingFleet, guess: Tensor) -> None:
         """Set `oldest` and `late`, from each training unit's probability of each mode."""
         age, entry, failed = (guess.new_tensor(column)[:, None] for column in (fleet.age, fleet.entry, fleet.failed))
         self.oldest = (age * (guess >= guess.amax(0) / 2)).amax(0)

@@ -1,6 +1,7 @@
 """Finding failure modes that are not labelled, from how the failed units' sensors moved."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
@@ -11,10 +12,11 @@ from sklearn.cluster import KMeans
 from sklearn.mixture import GaussianMixture
 
 from torchprog.data.fleet import UNLABELLED, Fleet, Floats, Integers, Label
+from torchprog.data.module import sample_units
 from torchprog.data.schema import Schema
-from torchprog.errors import OptionError
+from torchprog.data.stream import TrainingFleet
+from torchprog.errors import DataError, OptionError
 from torchprog.models.base import check_count
-from torchprog.models.stages import sample_units
 from torchprog.prognosis import ANY_MODE
 
 Modes = int | Literal["auto"]
@@ -36,7 +38,7 @@ class Assignment(NamedTuple):
     """
 
     labels: tuple[Label, ...]
-    fleet: Fleet
+    fleet: TrainingFleet
     guess: Floats
     profile: dict[str, Any]
 
@@ -46,7 +48,7 @@ def check_modes(modes: Any) -> None:
         check_count('modes, if not "auto",', modes)
 
 
-def assign_modes(fleet: Fleet, modes: Modes, seed: int) -> Assignment:
+def assign_modes(fleet: TrainingFleet, modes: Modes, seed: int) -> Assignment:
     """Count and name the modes of a standardised fleet, and guess those of its unlabelled failures.
 
     Each labelled mode is kept. With "auto", the unlabelled failures add a mode for each group that stands well
@@ -55,8 +57,7 @@ def assign_modes(fleet: Fleet, modes: Modes, seed: int) -> Assignment:
     used = np.unique(fleet.mode[fleet.mode != UNLABELLED])
     labels = [fleet.modes[code] for code in used]
     codes = np.where(fleet.mode == UNLABELLED, UNLABELLED, np.searchsorted(used, fleet.mode))
-    failures = np.flatnonzero(fleet.failed)
-    chosen = failures[sample_units(fleet.failed[failures], seed)]
+    chosen = _sample_of(fleet.failed, seed)
     phases, given = _phase_means(fleet.select(chosen)), codes[chosen]
     if modes != "auto" and not len(labels) <= modes <= len(labels) + max((given == UNLABELLED).sum(), not labels):
         raise OptionError(
@@ -71,24 +72,47 @@ def assign_modes(fleet: Fleet, modes: Modes, seed: int) -> Assignment:
     count = max(groups.max() + 1, len(labels)) if modes == "auto" else modes
     names = (name for number in range(1, 2 * count + 1) if (name := f"mode_{number}") not in labels)
     labels += [ANY_MODE if count == 1 else next(names) for _ in range(count - len(labels))]
-    start = codes.copy()
+    return _assignment(replace(fleet, modes=tuple(labels), mode=codes), chosen, groups, phases)
+
+
+def keep_modes(
+    fleet: TrainingFleet, labels: tuple[Label, ...], classify: Callable[[Fleet], Integers], seed: int
+) -> Assignment:
+    """Hold a fleet to the modes of an earlier fit, whose `classify` guesses those of the unlabelled failures."""
+    used = [fleet.modes[code] for code in np.unique(fleet.mode[fleet.mode != UNLABELLED])]
+    if new := [label for label in used if label not in labels]:
+        raise DataError(f"The modes {new} are new to this model, which has {list(labels)}. Use fit, to start afresh.")
+    codes = np.array([*(labels.index(label) if label in labels else UNLABELLED for label in fleet.modes), UNLABELLED])
+    fleet, chosen = replace(fleet, modes=labels, mode=codes[fleet.mode]), _sample_of(fleet.failed, seed)
+    failures = fleet.select(chosen)
+    groups = failures.mode.copy()
+    if (unknown := groups == UNLABELLED).any():
+        groups[unknown] = classify(failures.select(unknown))
+    return _assignment(fleet, chosen, groups, _phase_means(failures))
+
+
+def _sample_of(mask: np.ndarray, seed: int) -> Integers:
+    return np.flatnonzero(mask)[sample_units(mask[mask], seed)]
+
+
+def _assignment(fleet: TrainingFleet, chosen: Integers, groups: Integers, phases: Floats) -> Assignment:
+    start, count = fleet.mode.copy(), len(fleet.modes)
     start[chosen] = groups
     guess = np.where((start == UNLABELLED)[:, None], 1 / count, np.eye(count)[start])
     members = [groups == mode for mode in range(count)]
     profile = {
-        "failures": [round(member.sum() * len(failures) / len(chosen)) for member in members],
+        "failures": [round(member.sum() * fleet.failed.sum() / len(chosen)) for member in members],
         "life": [np.quantile(fleet.age[chosen][m], [0.05, 0.5, 0.95]).tolist() if m.any() else None for m in members],
         "change": [(phases[m, -1] - phases[m, 0]).mean(0).tolist() if m.any() else None for m in members],
     }
-    return Assignment(tuple(labels), replace(fleet, modes=tuple(labels), mode=codes), guess, profile)
+    return Assignment(fleet.modes, fleet, guess, profile)
 
 
-def split_modes(fleet: Fleet, guess: Floats, variants: int, seed: int) -> Floats:
+def split_modes(fleet: TrainingFleet, guess: Floats, variants: int, seed: int) -> Floats:
     """Divide each mode's failures into groups of like units, to start a mixture. Shape (units, modes, variants)."""
     split = np.repeat(guess[..., None] / variants, variants, -1)
     for mode in range(guess.shape[1] if variants > 1 else 0):
-        own = np.flatnonzero(fleet.failed & (guess[:, mode] == 1))
-        own = own[sample_units(fleet.failed[own], seed)] if len(own) else own
+        own = _sample_of(fleet.failed & (guess[:, mode] == 1), seed)
         if len(own) >= variants:
             points = _signatures(_phase_means(fleet.select(own)), fleet.age[own])
             with warnings.catch_warnings(action="ignore"):  # Of duplicate points.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import lightning as L
 import numpy as np
@@ -11,36 +11,38 @@ from pyro.infer import Trace_ELBO
 from torch import Tensor, nn
 
 from torchprog.data.fleet import Integers
-from torchprog.data.module import Batch, UnitBatches
+from torchprog.data.module import Batch, UnitBatches, sample_units
+from torchprog.data.stream import StreamedFleet, TrainingFleet
+from torchprog.models.isolation import isolated
 from torchprog.models.training import TrainingModule, train
 from torchprog.survival.heads import Exposure, Heads
 from torchprog.survival.laplace import start_heads
 
 BATCH_UNITS = 512  # A larger fleet is trained in minibatches.
-SAMPLE_UNITS = 2048  # Starting points and calibration use at most so many.
 STEPS = 10  # In an epoch.
 
-
-def sample_units(failed: np.ndarray, seed: int, size: int = SAMPLE_UNITS) -> Integers:
-    """Positions of a bounded random sample of units, which includes a failure."""
-    order = np.random.default_rng(seed).permutation(len(failed))
-    if not failed[order[:size]].any():
-        order[0] = order[failed[order]][0]
-    return np.sort(order[:size])
+Collate = Callable[[Integers], Any]
 
 
 class Stage(TrainingModule):
     """Steps until an epoch gains less than `tolerance` plus the noise, then cools down to settle.
 
     Every process computes the same update from sums over all of them, so gradients are reduced here and not by DDP.
+
+    Args:
+        parts: The whole model, which moves to the device together. It has `signals` and `heads`.
+        trained: The one of them that this stage trains.
+        noisy: Whether the steps are stochastic.
     """
 
     tolerance: float
     learning_rate: float
     max_epochs = 60
+    resumable = True
 
-    def __init__(self, *, noisy: bool) -> None:
+    def __init__(self, parts: nn.Module, trained: nn.Module, *, noisy: bool) -> None:
         super().__init__()
+        self.parts, self.trained = parts, list(trained.parameters())
         self.automatic_optimization = False
         self.least_epochs, self.cooldown = (5, 3) if noisy else (2, 0)
         self.cooled, self.previous = 0, math.inf
@@ -51,7 +53,7 @@ class Stage(TrainingModule):
         return 0.4**self.cooled
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.7, 0.95))
+        return torch.optim.Adam(self.trained, self.learning_rate, betas=(0.7, 0.95))
 
     def total(self, *parts: Tensor) -> list[Tensor]:
         """Sum tensors over the processes, in one message."""
@@ -105,7 +107,7 @@ class SignalStage(Stage):
     With minibatches the moments are a running average of rightly scaled ones (Hoffman et al., 2013).
 
     Args:
-        signals: A module.
+        parts: Its `signals` are a `SignalModel`.
         moments: To start from.
         records: The number of sensor records in the fleet, by which the loss is divided.
         noisy: Whether the steps are minibatches.
@@ -115,13 +117,17 @@ class SignalStage(Stage):
     tolerance = 0.02
     learning_rate = 0.1
 
-    def __init__(self, signals: SignalModel, moments: Any, records: int, *, noisy: bool) -> None:
-        super().__init__(noisy=noisy)
-        self.signals, self.records, self.noisy = signals, records, noisy
+    def __init__(self, parts: Any, moments: Any, records: int, *, noisy: bool) -> None:
+        super().__init__(parts, parts.signals, noisy=noisy)
+        self.records, self.noisy = records, noisy
         self._make = moments._make
         self.moments = nn.Module()
         for name, value in moments._asdict().items():
             self.moments.register_buffer(name, value.contiguous())
+
+    @property
+    def signals(self) -> SignalModel:
+        return cast(SignalModel, self.parts.signals)
 
     def update(self) -> tuple[Any, Tensor, Tensor]:
         return self.signals.update(self._make(self.moments.buffers()))
@@ -148,48 +154,43 @@ class HeadStage(Stage):
     tolerance = 0.05
     learning_rate = 0.05
 
-    def __init__(self, heads: Heads) -> None:
-        super().__init__(noisy=True)
-        self.heads, self.least_epochs = heads, 3
+    def __init__(self, parts: Any, seed: int) -> None:
+        super().__init__(parts, parts.heads, noisy=True)
+        self.seed, self.least_epochs = seed, 3
         self.elbo = Trace_ELBO(num_particles=16, vectorize_particles=True, max_plate_nesting=0)
 
     def training_step(self, batch: Batch, _: int) -> None:
         # Each process sees the whole prior, so its units stand for all of the step's, and the results are averaged.
-        processes = self.trainer.world_size
-        data = batch.data._replace(design=batch.data.design - self.heads.cox.centre[:, None])
-        loss = (
-            self.elbo.differentiable_loss(self.heads.model, self.heads.guide, data, batch.scale * processes) / processes
-        )
-        parameters = list(self.parameters())
-        loss, *gradients = self.total(loss.detach(), *torch.autograd.grad(loss, parameters))
-        for parameter, gradient in zip(parameters, gradients, strict=True):
+        processes, heads = self.trainer.world_size, cast(Heads, self.parts.heads)
+        data = batch.data._replace(design=batch.data.design - heads.cox.centre[:, None])
+        with isolated(self.seed + self.global_step):  # The same draws in every process, and in a resumed run.
+            loss = self.elbo.differentiable_loss(heads.model, heads.guide, data, batch.scale * processes) / processes
+        loss, *gradients = self.total(loss.detach(), *torch.autograd.grad(loss, self.trained))
+        for parameter, gradient in zip(self.trained, gradients, strict=True):
             parameter.grad = gradient
         self.descend(loss)
 
 
 def fit_signals(
-    signals: SignalModel,
-    start: Callable[[Integers], Any],
-    collate: Callable[[Integers], Any],
-    failed: np.ndarray,
-    sensors: int,
-    trainer: L.Trainer | None,
-    seed: int,
+    parts: Any, start: Collate, collate: Collate, fleet: TrainingFleet, trainer: L.Trainer | None, seed: int
 ) -> None:
-    """Train a `SignalModel` on the tensors that `collate` makes, from the moments that `start` gives of a sample."""
-    units, sample = len(failed), sample_units(failed, seed, BATCH_UNITS)
+    """Train `parts.signals` on the tensors that `collate` makes, from the moments that `start` gives of a sample."""
+    sample = sample_units(fleet.failed, seed, BATCH_UNITS)
     with torch.no_grad():
         moments = start(sample)
-    moments = moments._make(part * (units / len(sample)) for part in moments)
-    stage = SignalStage(signals, moments, units * sensors, noisy=units > BATCH_UNITS)
-    train(stage, trainer, datamodule=UnitBatches(units, collate, size=BATCH_UNITS, steps=STEPS, seed=seed))
+    moments = moments._make(part * (len(fleet) / len(sample)) for part in moments)
+    stage = SignalStage(parts, moments, len(fleet) * len(fleet.sensors), noisy=len(fleet) > BATCH_UNITS)
+    train(stage, trainer, datamodule=_batches(fleet, collate, seed))
 
 
-def fit_heads(
-    heads: Heads, collate: Callable[[Integers], Exposure], failed: np.ndarray, trainer: L.Trainer | None, seed: int
-) -> None:
-    """Start the heads by Newton's method on a sample, and train them by SVI on all units."""
-    units, sample = len(failed), sample_units(failed, seed)
-    parts = [collate(part) for part in np.array_split(sample, math.ceil(len(sample) / BATCH_UNITS))]
-    start_heads(heads, Exposure._make(map(torch.cat, zip(*parts, strict=True))), units / len(sample))
-    train(HeadStage(heads), trainer, datamodule=UnitBatches(units, collate, size=BATCH_UNITS, steps=STEPS, seed=seed))
+def fit_heads(parts: Any, collate: Collate, fleet: TrainingFleet, trainer: L.Trainer | None, seed: int) -> None:
+    """Start `parts.heads` by Newton's method on a sample, and train them by SVI on the `Exposure` of all units."""
+    sample = sample_units(fleet.failed, seed)
+    pieces = [collate(piece) for piece in np.array_split(sample, math.ceil(len(sample) / BATCH_UNITS))]
+    start_heads(parts.heads, Exposure._make(map(torch.cat, zip(*pieces, strict=True))), len(fleet) / len(sample))
+    train(HeadStage(parts, seed), trainer, datamodule=_batches(fleet, collate, seed))
+
+
+def _batches(fleet: TrainingFleet, collate: Collate, seed: int) -> UnitBatches:
+    ahead = fleet.read_ahead if isinstance(fleet, StreamedFleet) else None
+    return UnitBatches(len(fleet), collate, size=BATCH_UNITS, steps=STEPS, seed=seed, ahead=ahead)

@@ -13,6 +13,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchprog.errors import ConvergenceWarning, FitError
+from torchprog.models.restarts import Restart
 
 # Advice that does not apply to data held in memory, or that is about Lightning's own code.
 _NOISE = (
@@ -20,16 +21,23 @@ _NOISE = (
     ".*smaller than the logging interval",
     ".*`max_epochs` was not set",
     ".*LeafSpec",
+    ".*modules? in eval mode",
+    ".*recommended to use `self.log",
     ".*but have no `val_dataloader`",
     ".*GPU available but not used",
 )
 
 
 class TrainingModule(L.LightningModule):
-    """A module that knows when it is done: it calls `stop` when converged, and is given `max_epochs` to get there."""
+    """A module that knows when it is done: it calls `stop` when converged, and is given `max_epochs` to get there.
+
+    Attributes:
+        resumable: Whether all that it learns is in its state dictionary, so that `Restart` can keep it.
+    """
 
     title = "Training"
     max_epochs = 1000
+    resumable = False
 
     def __init__(self) -> None:
         super().__init__()
@@ -88,6 +96,8 @@ TRAINER_DEFAULTS: dict[str, Any] = {
 def default_trainer(**overrides: Any) -> L.Trainer:
     """A `Trainer` that shows progress, writes no file and lets the module decide when to stop."""
     callbacks = [Progress(), *(overrides.pop("callbacks", None) or [])]
+    if any(isinstance(callback, Restart) for callback in callbacks):
+        overrides["enable_checkpointing"] = True
     with _quiet():
         return L.Trainer(**(TRAINER_DEFAULTS | overrides), callbacks=callbacks)
 
@@ -104,7 +114,10 @@ def train(module: TrainingModule, trainer: L.Trainer | None, *loaders: Any, **da
     trainer = trainer or default_trainer()
     with _quiet():
         _rewind(trainer)
-        trainer.fit(module, *loaders, **data)
+        if restart := Restart.of(trainer):
+            restart.run(trainer, module, *loaders, **data)
+        else:
+            trainer.fit(module, *loaders, **data)
     module.trainer = None  # type: ignore[assignment]
     if not module.converged:
         warnings.warn(

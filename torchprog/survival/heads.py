@@ -138,7 +138,7 @@ class CoxHead(nn.Module):
         """Returns the coefficients, shape (..., modes, coefficients)."""
         scale = self.prior_scale.expand_as(self.origin)
         point = self.location()[:, self.random :]
-        pyro.factor("point_prior", -(point / scale[:, self.random :]).square().sum() / 2)
+        _factor("point_prior", -(point / scale[:, self.random :]).square().sum() / 2)
         if self.gamma_rate:
             shape, rate = (torch.full_like(scale[:, :1], value) for value in _RATE_PRIOR)
             slope = pyro.sample("slope", dist.Gamma(shape, rate, validate_args=False).to_event(2))
@@ -192,11 +192,17 @@ class Heads(nn.Module):
 
     def model(self, data: Exposure, scale: float = 1) -> None:
         joint = self.modes.model().log()[..., None, :] + data.log_likelihood(self.cox.model())
-        pyro.factor("records", scale * joint.logsumexp(-1).sum(-1))
+        _factor("records", scale * joint.logsumexp(-1).sum(-1))
 
     def guide(self, data: Exposure, scale: float = 1) -> None:
         self.modes.guide()
         self.cox.guide()
+
+
+def _factor(name: str, log_density: Tensor) -> None:
+    """`pyro.factor`, without the check of its argument that waits for the device."""
+    nothing = torch.zeros_like(log_density)
+    pyro.sample(name, dist.Delta(nothing, log_density, validate_args=False), obs=nothing)
 
 
 def _covariance_root(precision: Tensor) -> Tensor:

@@ -1,0 +1,147 @@
+"""How LifeClock and MFGPCox scale, on a simulated fleet in Parquet files.
+
+    python benchmarks/scaling.py [units] [shape] [batches] [--most 100000] [--models LifeClock MFGPCox]
+
+- units: 1,000 to `--most` units of 10 sensors and about 200 readings, each size in a process of its own. The peer is
+  boosted trees on each unit's latest moving averages, from the same files.
+- shape: ten times the readings, and ten times the sensors, of 1,000 units.
+- batches: the accuracy of minibatch and two-process fits beside a full-batch one, and the time for one unit.
+"""
+
+import argparse
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+from sklearn.ensemble import HistGradientBoostingRegressor
+
+import torchprog as tp
+from torchprog.models import stages
+
+
+def tables(units, seed, readings=200, sensors=10, first=0):
+    """Two kinds of wear, each a power of the work done, seen through a gain and an offset of each unit's own."""
+    random, gains = np.random.default_rng([seed, first]), np.random.default_rng(0).normal(size=(2, sensors))
+    pace, power = random.lognormal(0, 0.2, units), random.uniform(2, 4, (units, 2))
+    life = np.ceil(readings * pace * random.lognormal(0, 0.03, units)).astype(int)
+    unit = np.repeat(np.arange(units), life)
+    step = np.arange(len(unit)) - np.repeat(life.cumsum() - life, life) + 1
+    wear = (step / readings / pace[unit])[:, None] ** power[unit] * random.lognormal(0, 0.1, (units, 2))[unit]
+    values = wear @ gains + random.normal(0, 0.1, (units, sensors))[unit] + random.normal(0, 0.3, (len(unit), sensors))
+    frame = pd.DataFrame(values.astype(np.float32)).add_prefix("s").assign(unit=first + unit, time=step)
+    return frame, pd.DataFrame({"unit": first + np.arange(units), "time": life, "failed": 1})
+
+
+def running(frame, events, seed=1):
+    """Each unit at an age drawn without regard to its life, and the RUL of those still running then."""
+    age = pd.Series(np.random.default_rng(seed).uniform(0.05, 1.3, len(events)) * events.time.mean(), events.unit)
+    life = events.set_index("unit").time
+    age = age[age < life].astype(int)
+    return frame[frame.time <= frame.unit.map(age)], (life[age.index] - age).to_numpy()
+
+
+def write(folder, units, **shape):
+    (folder / "readings").mkdir(parents=True)
+    events = []
+    for first in range(0, units, 1000):
+        frame, part = tables(min(1000, units - first), 0, first=first, **shape)
+        frame.to_parquet(folder / "readings" / f"{first:07}.parquet")
+        events.append(part)
+    pd.concat(events).to_parquet(folder / "events.parquet")
+    return folder
+
+
+def measure(name, folder):
+    """Fit on the folder, then predict all of its units at their last reading, reading the files included."""
+    start = time.perf_counter()
+    if name == "trees":
+        model = HistGradientBoostingRegressor().fit(*map(pd.concat, zip(*tree_rows(folder, 20), strict=True)))
+        fitted, memory = time.perf_counter(), peak()
+        units = sum(len(model.predict(rows)) for rows, _ in tree_rows(folder, 0))
+    else:
+        model = getattr(tp, name)().fit(tp.FleetFolder(folder / "readings", folder / "events.parquet"))
+        fitted, memory = time.perf_counter(), peak()
+        units = sum(len(model.predict(part).to_frame()) for part in tp.FleetFolder(folder / "readings"))
+    predicting = time.perf_counter() - fitted
+    return {"fit s": fitted - start, "fit GiB": memory, "predict s": predicting, "units/s": units / predicting}
+
+
+def tree_rows(folder, every):
+    for path in sorted((folder / "readings").iterdir()):
+        frame = pq.read_table(path).to_pandas()
+        rul = frame.groupby("unit").time.transform("max") - frame.time
+        smooth = frame.drop(columns="time").groupby("unit").ewm(span=20).mean().droplevel(0).assign(time=frame.time)
+        keep = frame.time % every == 0 if every else rul == 0
+        yield smooth[keep], rul[keep]
+
+
+def peak():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def table(folders, models):
+    for name in models:
+        rows = {}
+        for label, folder in folders.items():
+            command = [sys.executable, __file__, "--measure", name, str(folder)]
+            rows[label] = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+        print(f"\n{name}\n{pd.DataFrame(rows).T.round(2).to_string()}", flush=True)
+
+
+def batches(scratch, models):
+    folder = write(scratch / "batches", 1500)
+    files = folder / "readings", folder / "events.parquet"
+    fleet, (frame, rul) = tp.FleetFolder(*files).load(np.arange(1500)), running(*tables(2000, 5))
+    test, size = tp.Fleet.from_frames(frame), stages.BATCH_UNITS
+    for name in models:
+        options = {"members": 3} if name == "LifeClock" else {}
+        fits = {"minibatch": getattr(tp, name)(**options).fit(fleet)}
+        stages.BATCH_UNITS = len(fleet)
+        fits["full batch"] = getattr(tp, name)(**options).fit(fleet)
+        stages.BATCH_UNITS = size
+        flags = [
+            f"--model=torchprog.{name}",
+            "--data=Files",
+            f"--data.readings={files[0]}",
+            f"--data.events={files[1]}",
+        ]
+        train = Path(__file__).parents[1] / "train.py"
+        subprocess.run([sys.executable, train, *flags, "--trainer.devices=2", f"--out={scratch / name}"], check=True)
+        fits["two processes"] = loaded = tp.load(scratch / name / "model.pt")
+        scores = pd.DataFrame({label: tp.score(model.predict(test), rul) for label, model in fits.items()})
+        print(f"\n{name}, 1,500 units, scored on {len(test)}\n{scores.loc[['crps', 'coverage']].round(3).to_string()}")
+        times = []
+        for unit in range(50):
+            one, start = test.select([unit]), time.perf_counter()
+            loaded.predict(one).mean()
+            times.append(1000 * (time.perf_counter() - start))
+        print(f"One unit: {times[0]:.0f} ms at first, then a median of {np.median(times):.1f} ms", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", default=["units", "shape", "batches"])
+    parser.add_argument("--most", type=int, default=100_000)
+    parser.add_argument("--models", nargs="+", default=["LifeClock", "MFGPCox"])
+    parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.measure:
+        print(json.dumps(measure(arguments.measure[0], Path(arguments.measure[1]))))
+        sys.exit()
+    with tempfile.TemporaryDirectory() as directory:
+        scratch = Path(directory)
+        if "units" in arguments.parts:
+            sizes = [size for size in (1000, 10_000, 100_000) if size <= arguments.most]
+            table({size: write(scratch / str(size), size) for size in sizes}, [*arguments.models, "trees"])
+        if "shape" in arguments.parts:
+            shapes = {"as above": {}, "2,000 readings": {"readings": 2000}, "100 sensors": {"sensors": 100}}
+            table({key: write(scratch / key, 1000, **shape) for key, shape in shapes.items()}, arguments.models)
+        if "batches" in arguments.parts:
+            batches(scratch, arguments.models)

@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+import torch
+from scipy.interpolate import BSpline
+from torch.distributions import MultivariateNormal
+
+from torchprog.gp.bins import BINS, bin_readings
+from torchprog.gp.clock import ClockSignals, Moments
+
+ONE = torch.ones((), dtype=torch.float64)
+
+
+def binned(times, values, density=1e9):
+    owner = torch.zeros(len(times), dtype=torch.long)
+    return bin_readings(1, owner, times, values, density * ONE, complete=not values.isnan().any())
+
+
+def test_the_basis_is_scipys_cubic_b_splines_on_the_warped_fraction():
+    fraction = torch.linspace(0, 1, 30, dtype=torch.float64)
+    expected = BSpline.design_matrix(5 * fraction * (1 + fraction) / 2, np.arange(-3.0, 9), 3).toarray()
+    np.testing.assert_allclose(ClockSignals(1, 1, 1, 1, 1, 8, ONE).basis(fraction), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("empty", [False, True])
+def test_the_likelihood_of_a_lifetime_is_that_of_a_dense_gaussian(empty):
+    torch.manual_seed(0)
+    signals = ClockSignals(2, 1, 1, 3, 2, 6, ONE)
+    signals.coefficients.normal_(), signals.noise.uniform_(0.1, 1)
+    times, values = torch.linspace(0.1, 0.7, 9, dtype=torch.float64), torch.randn(9, 3, dtype=torch.float64)
+    if empty:
+        values[[1, 4], [0, 2]] = torch.nan
+    life = ONE.new_tensor([[0.7, 1.6]])
+    fast = signals.condition(signals.candidates(binned(times, values), life), signals.tables())[0]
+    seen = ~values.flatten().isnan()
+    for candidate in range(2):
+        curves = torch.einsum("tp,jdp->tjd", signals.basis(times / life[0, candidate]), signals.coefficients[1, 0])
+        curves, noise = curves.flatten(0, 1)[seen], signals.noise[1].repeat(9)[seen]
+        dense = MultivariateNormal(curves[:, 0], curves[:, 1:] @ curves[:, 1:].T + noise.diag())
+        torch.testing.assert_close(fast[0, candidate, 1, 0], dense.log_prob(values.flatten()[seen]))
+
+
+def test_the_m_step_is_dense_regression_and_has_the_marginal_likelihoods_gradient():
+    """With each unit's w known, the readings are one Gaussian whose covariance comes from the kernel."""
+    torch.manual_seed(0)
+    signals = ClockSignals(1, 1, 1, 1, 1, 6, ONE)
+    x = torch.stack([ONE.expand(4), ONE.new_tensor([-1, -1, 1, 1])], 1)
+    times, y = torch.linspace(0.1, 1, 7, dtype=torch.float64), torch.randn(4, 7, dtype=torch.float64)
+    data = [signals.candidates(binned(times, row[:, None]), ONE.view(1, 1)) for row in y]
+    pairs, projection = (torch.cat([getattr(unit, name)[:, 0, 0] for unit in data]) for name in ("pairs", "projection"))
+    sums = torch.einsum("up,ua,ub->pab", pairs, x, x), x.T @ projection, y.square().sum(), 28 * ONE
+    surrogate = signals.update(Moments(*(part[None, None, None] for part in sums), (x.T @ x)[None, None]))[1]
+
+    design, prior = torch.kron(x, signals.basis(times)), torch.block_diag(*signals.prior()[0])
+    covariance = design @ prior @ design.T + 0.5 * torch.eye(28)
+    expected = prior @ design.T @ torch.linalg.solve(covariance, y.flatten())
+    torch.testing.assert_close(signals.coefficients.flatten(), expected)
+    dense = MultivariateNormal(0 * y.flatten(), covariance).log_prob(y.flatten())
+    torch.testing.assert_close(*(torch.autograd.grad(each, list(signals.parameters())) for each in (surrogate, dense)))
+
+
+def test_sampling_faster_than_in_training_adds_no_weight():
+    for count in (400, 40_000):
+        times = torch.linspace(0, 1, count, dtype=torch.float64)
+        bins = binned(times, times[:, None], density=200)
+        torch.testing.assert_close(bins.values[..., 0], bins.times)
+        torch.testing.assert_close(bins.weight.flatten(), ONE.new_full((BINS,), 5))

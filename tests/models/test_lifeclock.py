@@ -1,0 +1,93 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import torchprog as tp
+from torchprog.errors import DataWarning
+from torchprog.models.lifeclock_parts import POWERS
+
+
+def clock_fleet(units, seed, noise=0.05, gap=4.0, memory=0.0):
+    """Wear is the cube of the fraction of life. `size` shortens life, and `memory` correlates the noise."""
+    random = np.random.default_rng(seed)
+    size = random.normal(size=units)
+    life, times = 100 * np.exp(0.15 * random.normal(size=units) - 0.2 * size), np.arange(gap, 400, gap)
+    errors = random.normal(size=(units, len(times)))
+    for step in range(1, len(times)):
+        errors[:, step] = memory * errors[:, step - 1] + np.sqrt(1 - memory**2) * errors[:, step]
+    unit, step = np.nonzero(times < life[:, None])
+    wear = (times[step] / life[unit]) ** 3 + noise * errors[unit, step]
+    readings = pd.DataFrame({"unit": unit, "time": times[step], "wear": wear})
+    return tp.Fleet.from_frames(readings, pd.DataFrame({"unit": range(units), "time": life, "failed": 1, "size": size}))
+
+
+def small():
+    return tp.LifeClock(rank=2, variants=1)
+
+
+def scores(model, fleet, age=70):
+    alive = fleet.select(fleet.age > age)
+    return tp.score(model.predict(alive.at(age)), alive.age - age)
+
+
+def trusted_power(model):
+    return float(model.parts.trust @ torch.tensor(POWERS, dtype=torch.float64))
+
+
+@pytest.fixture(scope="module")
+def model():
+    return small().fit(clock_fleet(80, seed=0))
+
+
+def test_it_is_nearly_as_sharp_as_the_true_posterior_and_reports_its_own_calibration(model):
+    test = clock_fleet(300, seed=1)
+    test = test.select(test.age > 70)
+    life, running = np.linspace(70.01, 300, 2000), test.at(70)
+    times, wear = running.times[:17], running.values.reshape(len(test), 17)
+    log_posterior = -(((wear[:, None] - (times / life[:, None]) ** 3) / 0.05) ** 2).sum(-1) / 2 - np.log(life)
+    log_posterior -= ((np.log(life / 100) + 0.2 * test.covariate_values) / 0.15) ** 2 / 2
+    best = torch.tensor(log_posterior).softmax(-1).numpy() @ life
+    found = scores(model, test)
+    assert found["rmse"] < 1.15 * np.sqrt(np.mean((best - test.age) ** 2))
+    assert found["coverage"] == pytest.approx(0.9, abs=0.06)
+    assert model.calibration.coverage == pytest.approx(0.9, abs=0.05)
+    assert model.calibration.gain > 0.3
+
+
+def test_correlated_noise_lowers_the_trust_and_keeps_the_coverage(model):
+    options = {"noise": 0.08, "gap": 0.25, "memory": 0.99}
+    dense = small().fit(clock_fleet(60, seed=2, **options))
+    assert trusted_power(dense) < trusted_power(model) / 2
+    assert scores(dense, clock_fleet(250, seed=3, **options))["coverage"] == pytest.approx(0.9, abs=0.07)
+
+
+def test_censored_and_late_entering_units_do_not_bias_it(model):
+    fleet, random = clock_fleet(160, seed=4), np.random.default_rng(0)
+    entry = random.uniform(0, 90, 160) * (random.random(160) < 0.5)
+    seen = replace(fleet, entry=entry).select(fleet.age > entry)
+    cut = seen.at(seen.entry + random.uniform(20, 120, len(seen)))
+    readings, events = replace(cut, failed=cut.age == seen.age).to_frames()
+    readings = readings[readings.time >= readings.unit.map(events.set_index("unit").entry)]
+    partial = small().fit(tp.Fleet.from_frames(readings, events))
+    new = pd.DataFrame({"unit": [1, 2], "time": 0, "failed": 0, "size": [-1.0, 1.0]})
+    median = partial.predict(tp.Fleet.from_frames(None, new)).quantile(0.5)
+    np.testing.assert_allclose(median, 100 * np.exp([0.2, -0.2]), rtol=0.08)
+    test = clock_fleet(200, seed=5)
+    assert scores(partial, test)["crps"] < 1.2 * scores(model, test)["crps"]
+
+
+def test_the_forecast_band_holds_the_true_wear(model):
+    test = clock_fleet(60, seed=6)
+    test = test.select(test.age > 80)
+    forecast = model.predict(test.at(65)).forecast([-20, 15])
+    true = torch.tensor((np.array([45, 80]) / test.age[:, None]) ** 3)[..., None]
+    assert ((forecast.lower < true) & (true < forecast.upper)).double().mean() > 0.85
+    assert (forecast.mean - true).abs().mean() < 0.04
+
+
+def test_it_warns_when_there_are_too_few_failures_to_tell():
+    with pytest.warns(DataWarning, match="With 3 failures, there are too few"):
+        assert small().fit(clock_fleet(3, seed=0)).calibration.failures == 3

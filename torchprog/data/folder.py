@@ -1,0 +1,121 @@
+"""A fleet larger than memory: a folder of Parquet files, read a bounded number of units at a time."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Unpack
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.dataset as ds
+from tqdm.auto import tqdm
+
+from torchprog.data.assembly.files import Paths, read_tables
+from torchprog.data.assembly.layout import Columns, Layout, checked
+from torchprog.data.fleet import Fleet, Integers
+from torchprog.data.parsing.labels import to_labels
+from torchprog.errors import DataError, OptionError
+from torchprog.files import StrPath
+
+CELLS_AT_ONCE = 20_000_000
+
+
+class FleetFolder:
+    """Readings in Parquet files, split among them in any way. `fit` takes it in place of a `Fleet`.
+
+    To predict, iterate: it yields a `Fleet` for each run of units, in the order of their ids.
+
+    Args:
+        readings: The folder, which is searched at all depths. Hive-style folder names, such as site=a, are columns.
+        events: A table with one row a unit, or its file. It is held in memory.
+        layout: The keywords of `Fleet.from_frames`, apart from those for repaired units.
+
+    Attributes:
+        units: The user's ids, sorted.
+        rows: The number of rows of each unit.
+    """
+
+    def __init__(self, readings: StrPath, events: pd.DataFrame | Paths = None, **layout: Unpack[Layout]) -> None:
+        self.layout = checked(layout)
+        if self.layout.get("repaired") or "life" in self.layout:
+            raise OptionError("A folder cannot hold repaired units. Give each life an id of its own.")
+        self.path = Path(readings)
+        self.events = events if isinstance(events, pd.DataFrame) else read_tables(None, events, self.layout)[1]
+        files = sorted(
+            str(path) for path in self.path.rglob("*") if _is_parquet(path.relative_to(self.path)) and path.is_file()
+        )
+        if not files:
+            raise DataError(f"{self.path} is not a folder with .parquet files.")
+        try:
+            self._index(files)
+        except pa.ArrowException as error:
+            raise DataError(f"Cannot read the Parquet files in {self.path}: {error}") from error
+
+    def __len__(self) -> int:
+        return len(self.units)
+
+    def __iter__(self) -> Iterator[Fleet]:
+        before = (np.cumsum(self.rows + 1) - self.rows - 1) // self.rows_at_once
+        with tqdm(desc=self.path.name, total=len(self), unit=" units", leave=False, delay=1) as bar:
+            for positions in np.split(np.arange(len(self)), np.flatnonzero(np.diff(before)) + 1):
+                yield self.load(positions)
+                bar.update(len(positions))
+
+    @property
+    def columns(self) -> pd.DataFrame:
+        """The readings' columns, as a table with no rows."""
+        return self._schema.empty_table().to_pandas(ignore_metadata=True)
+
+    @property
+    def rows_at_once(self) -> int:
+        return CELLS_AT_ONCE // len(self._schema)
+
+    def load(self, positions: Integers) -> Fleet:
+        """The units at increasing positions, from only those row groups that hold them."""
+        wanted = np.zeros(len(self) + 1, bool)
+        wanted[positions] = True
+        try:
+            tables = [
+                group.to_table(self._schema, filter=ds.field(self._unit).isin(ids.filter(wanted[owners])))
+                for group, ids, owners in self._groups
+                if wanted[owners].any()
+            ]
+        except pa.ArrowException as error:
+            raise DataError(f"Cannot read the Parquet files in {self.path}: {error}") from error
+        readings = pa.concat_tables(tables).to_pandas(ignore_metadata=True) if tables else self.columns
+        del tables
+        events = None if self.events is None else self.events[wanted[self._event_owners]]
+        return Fleet.from_frames(readings, events, **self.layout)
+
+    def _index(self, files: list[str]) -> None:
+        """Learn which units each row group holds, from the column of ids alone."""
+        dataset = ds.dataset(files, partitioning="hive", partition_base_dir=str(self.path))
+        fragments = list(dataset.get_fragments())
+        schemas = [dataset.schema, *(fragment.physical_schema for fragment in fragments)]
+        fields = pa.unify_schemas(schemas, promote_options="permissive")
+        self._schema = pa.schema([field for field in fields if not field.name.startswith("__index_level_")])
+        table = Columns(self.columns, "readings", self.layout)
+        self._unit = self._schema.names[table.names.index(str(table.require("unit").name))]
+
+        groups = [group for fragment in fragments for group in fragment.split_by_row_group()]
+        counts = [pc.value_counts(group.to_table(self._schema, columns=[self._unit])[0]) for group in groups]
+        ids = [count.field("values") for count in counts]
+        logged = [] if self.events is None else Columns(self.events, "events", self.layout).require("unit").tolist()
+        codes, self.units = to_labels(
+            pd.Series([*(unit for part in ids for unit in part.to_pylist()), *logged], dtype=object)
+        )
+        *owners, self._event_owners = np.split(codes, np.cumsum([len(part) for part in ids]))
+        if not self.units or any((part < 0).any() for part in owners):
+            raise DataError(
+                f"The readings in {self.path} have no rows, or rows with an empty {self._unit!r}. Fill them in."
+            )
+        self._groups = list(zip(groups, ids, owners, strict=True))
+        self.rows = np.zeros(len(self), np.int64)
+        for part, count in zip(owners, counts, strict=True):
+            np.add.at(self.rows, part, count.field("counts").to_numpy())
+
+
+def _is_parquet(path: Path) -> bool:
+    """Writers keep unfinished files under names that begin with a dot or an underscore."""
+    return path.suffix.lower() in (".parquet", ".pq") and not any(part.startswith((".", "_")) for part in path.parts)
