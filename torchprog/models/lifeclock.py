@@ -181,11 +181,7 @@ class LifeClock(JointModel):
         return self.parts.forecast(fleet, horizons, seed)
 
     def _state(self) -> dict[str, Any]:
-        return super()._state() | {
-            "members": members,
-            "variants": variants,
-            "calibration": self.calibration,
-        }
+        return super()._state() | {"calibration": self.calibration}
 
     def _restore(self, state: dict[str, Any]) -> None:
         self.calibration = Calibration(*state["calibration"])
