@@ -8,10 +8,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import LambdaCallback
 from scipy import stats
 
 import torchprog as tp
+from torchprog.data.schema import Schema
 from torchprog.data.simulate import numerical_study
 from torchprog.errors import ConvergenceWarning, DataError, NotAvailableError, OptionError
 from torchprog.evaluation import scores
@@ -122,16 +123,30 @@ def test_batches_with_no_failure_are_ordinary(name):
 def test_a_resumed_run_ends_where_an_unbroken_one_does(tmp_path):
     fleet = fleets.awkward().fleet()
     unbroken = tp.DeepBrch(**QUICK).fit(fleet)
-    checkpoint = ModelCheckpoint(tmp_path, "last")
+    restart = tp.Restart(tmp_path, seconds=0)
     with pytest.warns(ConvergenceWarning):
-        tp.DeepBrch(**QUICK).fit(
-            fleet, default_trainer(max_epochs=3, enable_checkpointing=True, callbacks=[checkpoint])
-        )
-    trainer = default_trainer()
-    trainer.ckpt_path = checkpoint.best_model_path
-    resumed = tp.DeepBrch(**QUICK).fit(fleet, trainer)
-    assert trainer.current_epoch > 4
+        tp.DeepBrch(**QUICK).fit(fleet, default_trainer(max_epochs=3, callbacks=[restart]))
+    epochs = []
+    note = LambdaCallback(on_train_epoch_start=lambda trainer, _: epochs.append(trainer.current_epoch))
+    resumed = tp.DeepBrch(**QUICK).fit(fleet, default_trainer(callbacks=[restart, note]))
+    assert epochs[0] == 3
     torch.testing.assert_close(resumed.network.state_dict(), unbroken.network.state_dict(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("name", NEURAL)
+@pytest.mark.filterwarnings("ignore::torchprog.errors.ConvergenceWarning")
+def test_a_folder_trains_the_network_that_the_fleet_in_memory_does(name, tmp_path, monkeypatch):
+    readings, events = fleets.plain("erosion")
+    readings.to_parquet(tmp_path / "readings.parquet")
+    fleet = tp.Fleet.from_frames(readings, events)
+    # The scales come from a sample, which must be smaller than the folder for the rest to be streamed.
+    monkeypatch.setattr("torchprog.data.stream.sample_units", lambda failed, seed: np.arange(11))
+    schema = Schema.fit(fleet)
+    monkeypatch.setattr(Schema, "fit", lambda _: schema)
+    whole, streamed = (
+        getattr(tp, name)(max_epochs=2, window=4).fit(each) for each in (fleet, tp.FleetFolder(tmp_path, events))
+    )
+    torch.testing.assert_close(*(each.predict(fleet.at(40)).mean() for each in (streamed, whole)), rtol=0.01, atol=0)
 
 
 TWO_PROCESSES = """

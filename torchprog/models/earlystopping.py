@@ -1,8 +1,10 @@
 """Training a network on minibatches of units, until its loss on held-out units stops falling."""
 
 import copy
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from torchprog.models.isolation import isolated
 from torchprog.models.training import TrainingModule
 
 _LEAST_GAIN = 1e-3  # In the held-out loss of one example.
+_SMALL_NETWORK = 100_000  # Parameters.
 Examples = Callable[[Integers, float, int], tuple[Any, Any]]
 
 
@@ -29,6 +32,7 @@ class ExampleBatches(UnitBatches):
         units: The most units in a step.
         steps: In an epoch.
         seed: Of the units' order and of the examples.
+        ahead: As in `UnitBatches`.
     """
 
     def __init__(
@@ -41,19 +45,26 @@ class ExampleBatches(UnitBatches):
         units: int,
         steps: int,
         seed: int,
+        ahead: Callable[[Iterator[Integers]], None] | None = None,
     ) -> None:
-        super().__init__(len(training), training.take, size=units, steps=steps, seed=seed)
+        super().__init__(len(training), training.take, size=units, steps=steps, seed=seed, ahead=ahead)
         self.examples, self.training, self.held_out, self.batch_size = examples, training, held_out, batch_size
 
     def batch(self, step: int) -> Batch:
+        if self.ahead:
+            rank, processes = self._place()
+            self.ahead(self.training[self.positions(later)][rank::processes] for later in itertools.count(step))
         return self._share(self.training[self.positions(step)], self.batch_size, step + 1)
 
     def validation(self) -> Batch:
         return self._share(self.held_out, min(100 * len(self.held_out), 8 * self.batch_size), 0)
 
+    def _place(self) -> tuple[int, int]:
+        return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+
     def _share(self, positions: Integers, examples: int, stream: int) -> Batch:
         """This process's examples with their seed, and the weight that makes the sum over processes a mean."""
-        rank, processes = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        rank, processes = self._place()
         seed = int(np.random.SeedSequence([self.seed, stream, rank]).generate_state(1)[0])
         own = positions[rank::processes]
         # A process with no unit must still take part in the step, so it works on another's at no weight.
@@ -70,6 +81,7 @@ class NetworkTraining(TrainingModule):
         best: The network to keep.
     """
 
+    resumable = True
     lowest: Tensor
     waited: Tensor
 
@@ -115,8 +127,8 @@ class NetworkTraining(TrainingModule):
         share = max(1 / (2 * self.batches.steps), 4 / (self.global_step + 4))
         for averaged, current in zip(self.average.parameters(), self.network.parameters(), strict=True):
             averaged.lerp_(current, share)
-        for averaged, current in zip(self.average.buffers(), self.network.buffers(), strict=True):
-            averaged.copy_(current)
+        for copied, buffer in zip(self.average.buffers(), self.network.buffers(), strict=True):
+            copied.copy_(buffer)
         super().on_train_batch_end(*arguments)
 
     @torch.no_grad()
@@ -139,6 +151,21 @@ class NetworkTraining(TrainingModule):
         inputs, targets, seed = batch.data
         with isolated(seed):  # So that dropout, too, repeats in a resumed run.
             return self.loss(network(inputs), targets).sum() * batch.scale
+
+
+@contextmanager
+def threads_for(network: nn.Module) -> Iterator[None]:
+    """Train a small network on one thread.
+
+    More gain it little, and on a busy machine each of its many small operations waits for a descheduled thread.
+    """
+    before = torch.get_num_threads()
+    if sum(each.numel() for each in network.parameters()) < _SMALL_NETWORK:
+        torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def steps_in_an_epoch(readings: int, batch_size: int) -> int:

@@ -17,10 +17,11 @@ from torchprog.calibration import assign_folds, landmarks
 from torchprog.curves import Curves
 from torchprog.data.fleet import Fleet, Floats, Integers
 from torchprog.data.history import History, has_readings, histories, reading_ends, window_step
+from torchprog.data.stream import StreamedFleet
 from torchprog.errors import DataError, OptionError
 from torchprog.models.ageonly import labelled_modes, lifetimes_of, with_prior
 from torchprog.models.base import Model, check_count
-from torchprog.models.earlystopping import ExampleBatches, NetworkTraining, steps_in_an_epoch
+from torchprog.models.earlystopping import ExampleBatches, NetworkTraining, steps_in_an_epoch, threads_for
 from torchprog.models.training import train
 from torchprog.survival.lifetimes import Lifetimes, survival_levels
 
@@ -64,6 +65,7 @@ class NeuralModel(Model):
         network: After `fit`, the trained network, in float64.
     """
 
+    streams = True
     predicts_modes: ClassVar[bool] = False
     network: nn.Module
 
@@ -120,17 +122,20 @@ class NeuralModel(Model):
         if self.predicts_modes:
             self.mode_labels = labelled_modes(fleet)
         self._prior = lifetimes_of(fleet, len(self.mode_labels), self.seed)
-        self._step, self._oldest = window_step(fleet), float(fleet.age.max())
+        stream = fleet if isinstance(fleet, StreamedFleet) else None
+        self._step, self._oldest = window_step(stream.sample if stream else fleet), float(fleet.age.max())
         training, held_out = self._split(fleet)
-        batch_size = min(self.batch_size, max(len(fleet.times) // 4, 64))
+        readings = int(fleet.lengths.sum())
+        batch_size = min(self.batch_size, max(readings // 4, 64))
         batches = ExampleBatches(
             partial(self._examples, fleet),
             training,
             held_out,
             batch_size=batch_size,
             units=_UNITS_IN_A_STEP,
-            steps=steps_in_an_epoch(len(fleet.times), batch_size),
+            steps=steps_in_an_epoch(readings, batch_size),
             seed=self.seed,
+            ahead=stream.read_ahead if stream else None,
         )
         # Examples are cut on the host, in the network's precision. Lightning moves them to its device.
         self._like = torch.zeros((), dtype=torch.float32, device="cpu")
@@ -143,7 +148,8 @@ class NeuralModel(Model):
             patience=self.patience,
             max_epochs=self.max_epochs,
         )
-        train(module, trainer, datamodule=batches)
+        with threads_for(module.network):
+            train(module, trainer, datamodule=batches)
         self._adopt(module.best.cpu())
 
     def _split(self, fleet: Fleet) -> tuple[Integers, Integers]:
@@ -205,7 +211,7 @@ def example_ages(fleet: Fleet, per_unit: float, seed: int) -> tuple[Integers, Fl
 
     Those move on to the next reading. Moving back would make a unit's last reading rarer the sooner it failed.
     """
-    index, age = landmarks(fleet, max(per_unit, 1), seed)  # type: ignore[arg-type]
+    index, age = landmarks(fleet, max(per_unit, 1), seed)
     following = reading_ends(fleet, index, age)
     at_reading = np.where(following < fleet.offsets[index + 1], np.append(fleet.times, 0)[following], math.inf)
     moved = np.where(np.random.default_rng([seed, 1]).random(len(age)) < 0.5, at_reading, age)
