@@ -88,6 +88,7 @@ def _configured(path: str, seed: int) -> Any:
         config = yaml.safe_load(Path(path).read_bytes())
     except yaml.YAMLError as error:
         raise OptionError(f"{path} is not a YAML file: {error}") from error
+    options: Any
     match config.get("model") if isinstance(config, dict) else None:
         case str(class_path):
             options = {}

@@ -48,7 +48,7 @@ class _Landmark(NamedTuple):
     """The units under observation at one age, and the weights that make up for the censored ones."""
 
     age: float
-    index: Integers
+    positions: Integers
     cap: float
     weight: Floats
     horizons: Floats
@@ -105,8 +105,8 @@ class Protocol:
             fitted = copy.copy(model).fit(training, trainer)
             fitting += time.perf_counter() - start
             for landmark in self.landmarks:
-                if (own := self.fold[landmark.index] == fold).any():
-                    running = self.judged.select(landmark.index[own]).at(landmark.age)
+                if (own := self.fold[landmark.positions] == fold).any():
+                    running = self.judged.select(landmark.positions[own]).at(landmark.age)
                     start = time.perf_counter()
                     prognosis = fitted.predict(running, seed=self.seed)
                     predicting += time.perf_counter() - start
@@ -122,7 +122,7 @@ class Protocol:
         return _Landmark(age, index, limit, truth.weights(limit), horizons, truth.status_weights(horizons))
 
     def _rows(self, prognosis: Prognosis, landmark: _Landmark, own: np.ndarray) -> pd.DataFrame:
-        fleet, index, cap = self.judged, landmark.index[own], landmark.cap
+        fleet, index, cap = self.judged, landmark.positions[own], landmark.cap
         truth = Truth(fleet.age[index] - landmark.age, fleet.failed[index], mode_labels(fleet, index))
         rows = pd.DataFrame({"unit": prognosis.units, "fold": self.fold[index], "age": landmark.age})
         rows = rows.assign(rul=truth.rul, failed=truth.failed, cap=cap, weight=landmark.weight[own])

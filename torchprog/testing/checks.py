@@ -91,10 +91,10 @@ def a_unit_older_than_any_is_not_taken_for_healthy(trial: Trial) -> None:
 @_check
 def says_what_it_cannot_give(trial: Trial) -> None:
     p = trial.prognosis
-    requests = {p.survival: p.has_distribution, p.survival_band: p.has_band, p.forecast: p.has_forecast}
-    for request, offered in requests.items():
-        refused = _raises(NotAvailableError, functools.partial(request, HORIZONS))
-        _require(refused != offered, f"{request.__name__} must either answer or raise NotAvailableError, as declared.")
+    offers = {"survival": p.has_distribution, "survival_band": p.has_band, "forecast": p.has_forecast}
+    for name, offered in offers.items():
+        refused = _raises(NotAvailableError, functools.partial(getattr(p, name), HORIZONS))
+        _require(refused != offered, f"{name} must either answer or raise NotAvailableError, as declared.")
 
 
 @_check

@@ -15,13 +15,13 @@ class Statistics(NamedTuple):
         gram: ΦᵀΦ, shape (units, sensors, basis, basis).
         moment: Φᵀy, shape (units, sensors, basis).
         squares: yᵀy, shape (units, sensors).
-        count: Shape (units, sensors).
+        readings: Their number, shape (units, sensors).
     """
 
     gram: Tensor
     moment: Tensor
     squares: Tensor
-    count: Tensor
+    readings: Tensor
 
 
 def gather(features: Tensor, values: Tensor, owner: Tensor, units: int) -> Statistics:
