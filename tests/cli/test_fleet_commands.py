@@ -114,6 +114,14 @@ def test_predict_gives_only_the_current_life_of_a_repaired_unit(run):
     assert table(run("predict lives.pt r.csv --events e.csv").out)[["unit", "age"]].to_numpy().tolist() == [["A", 7]]
 
 
+def test_a_folder_of_parquet_files_is_fitted_and_predicted_like_one_file(run):
+    READINGS.rename(columns=NAMES).assign(part=np.arange(len(READINGS)) % 3).to_parquet("lake", partition_cols=["part"])
+    run("fit lake --events events.xlsx --ignore part --model coxph --out lake.pt", *FLAGS)
+    folder, whole = run("predict lake.pt lake --events events.xlsx").out, run(f"predict model.pt {TABLES}").out
+    pd.testing.assert_frame_equal(table(folder).iloc[:, :6], table(whole).iloc[:, :6])
+    assert "is for fit and predict" in run("check lake", status=2).err
+
+
 def test_ids_stay_text_in_every_table_that_is_written(run):
     ids = ["=1+1", "+A1", "-2+3", "@SUM(A1)", "007", "Pümpe"]
     EVENTS.head(6).assign(unit=ids).to_csv("odd.csv", index=False)

@@ -5,7 +5,15 @@ import sys
 from collections.abc import Sequence
 
 from torchprog.cli.choice import MODEL_NAMES, add_class_flag, built, own_class
-from torchprog.cli.flags import add_fleet_flags, command_parser, input_files, read_fleet
+from torchprog.cli.flags import (
+    add_fleet_flags,
+    command_parser,
+    input_files,
+    layout_keywords,
+    names_folder,
+    read_events,
+    read_fleet,
+)
 from torchprog.cli.output import check_outputs
 from torchprog.exports import resolve
 
@@ -22,15 +30,19 @@ def main(argv: Sequence[str]) -> None:
     arguments = parser.parse_args(argv)
     check_outputs([arguments.out], input_files(arguments))
 
-    fleet = read_fleet(arguments)
+    if names_folder(arguments):
+        layout = layout_keywords(arguments)
+        fleet = resolve("FleetFolder")(arguments.readings[0], read_events(arguments, layout), **layout)
+    else:
+        fleet = read_fleet(arguments)
     model_class = own_class(arguments.model_class) if arguments.model_class else resolve(MODEL_NAMES[arguments.model])
     model = built(model_class, arguments.option, arguments.seed).fit(fleet)
     model.save(arguments.out)
-    summary = f"Fitted {model_class.__name__} on {len(fleet)} units, {fleet.failed.sum()} of them failed."
+    failures = "" if names_folder(arguments) else f", {fleet.failed.sum()} of them failed"
+    summary = f"Fitted {model_class.__name__} on {len(fleet)} units{failures}."
     if isinstance(model, resolve("Stack")):
-        summary += (
-            f" It leans on {', '.join(f'{name} ({share:.0%})' for name, share in model.weights.items() if share)}."
-        )
+        members = ", ".join(f"{name} ({share:.0%})" for name, share in model.weights.items() if share)
+        summary += f" It leans on {members}."
     held_out = getattr(model, "calibration", None)
     if held_out and not math.isnan(held_out.coverage + held_out.gain):
         summary += (

@@ -1,10 +1,12 @@
 """The flags that say how to read a user's tables. Each is a keyword of `Fleet.read`."""
 
 import argparse
+import os
 import re
 from collections.abc import Sequence
 from typing import Any
 
+from torchprog.data.assembly.files import read_tables
 from torchprog.data.assembly.layout import DUPLICATES, Layout
 from torchprog.data.fleet import Fleet
 
@@ -84,6 +86,16 @@ def file_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
 def layout_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `Fleet.from_frames` that were given."""
     return _given(arguments, list(Layout.__annotations__))
+
+
+def names_folder(arguments: argparse.Namespace) -> bool:
+    """Whether READINGS is a folder of Parquet files, which only `fit` and `predict` take."""
+    return len(arguments.readings) == 1 and os.path.isdir(arguments.readings[0])
+
+
+def read_events(arguments: argparse.Namespace, layout: dict[str, Any]) -> Any:
+    keywords = layout | file_keywords(arguments) | {"events_sheet": arguments.events_sheet}
+    return read_tables(None, arguments.events, keywords)[1]
 
 
 def read_fleet(arguments: argparse.Namespace) -> Fleet:

@@ -2,11 +2,12 @@
 
 import argparse
 import sys
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
 
-from torchprog.cli.flags import file_keywords, layout_keywords
+from torchprog.cli.flags import file_keywords, layout_keywords, read_events
 from torchprog.data.assembly.files import read_tables
 from torchprog.data.assembly.layout import SWITCHES
 from torchprog.data.fleet import Fleet
@@ -18,21 +19,26 @@ from torchprog.errors import DataError, OptionError
 
 def fleet_for(model: Any, arguments: argparse.Namespace) -> Fleet:
     """The units in the files that the arguments name."""
-    if not isinstance(schema := getattr(model, "schema", None), Schema):
-        raise OptionError(f"{arguments.model} holds a {type(model).__name__}, which predicts no lives. See `health`.")
-    # That the training units ran to failure says nothing of these.
-    recalled = {key: value for key, value in schema.layout.items() if key not in ("run_to_failure", "header")}
-    given = layout_keywords(arguments)
-    keywords = recalled | given | file_keywords(arguments) | {"events_sheet": arguments.events_sheet}
+    keywords = _recalled(model, arguments) | layout_keywords(arguments) | file_keywords(arguments)
+    keywords["events_sheet"] = arguments.events_sheet
     try:
         readings, events = read_tables(arguments.readings, arguments.events, keywords)
     except NoHeaderError:
-        keywords = {"header": schema.layout.get("header")} | keywords
+        keywords = {"header": model.schema.layout.get("header")} | keywords
         readings, events = read_tables(arguments.readings, arguments.events, keywords)
-    layout = _that_apply(recalled, schema, readings, events, given) | given
-    if events is not None and not any(_has(name, readings, events) for name in (layout.get("failed"), "failed")):
-        events = events.assign(failed=0) if _has_times(events, layout) else events
-    return Fleet.from_frames(readings, events, **layout)
+    layout = _that_apply(model, arguments, readings, events)
+    return Fleet.from_frames(readings, _with_outcomes(readings, events, layout), **layout)
+
+
+def folder_for(model: Any, arguments: argparse.Namespace) -> Iterable[Fleet]:
+    """The same for a folder of Parquet files, a run of units at a time."""
+    from torchprog.data.folder import FleetFolder
+
+    layout = _recalled(model, arguments) | layout_keywords(arguments)
+    folder = FleetFolder(arguments.readings[0], read_events(arguments, layout), **layout)
+    folder.layout = _that_apply(model, arguments, folder.columns, folder.events)
+    folder.events = _with_outcomes(folder.columns, folder.events, folder.layout)
+    return folder
 
 
 def running(fleet: Fleet) -> Fleet:
@@ -48,10 +54,16 @@ def failed_units(fleet: Fleet) -> str:
     return listed(unit for unit, failed in zip(fleet.units, fleet.failed, strict=True) if failed)
 
 
-def _that_apply(
-    recalled: dict[str, Any], schema: Schema, readings: Any, events: Any, given: dict[str, Any]
-) -> dict[str, Any]:
-    """The keywords whose columns these tables have. A column that the model needs and they lack is its to refuse."""
+def _recalled(model: Any, arguments: argparse.Namespace) -> dict[str, Any]:
+    if not isinstance(schema := getattr(model, "schema", None), Schema):
+        raise OptionError(f"{arguments.model} holds a {type(model).__name__}, which predicts no lives. See `health`.")
+    # That the training units ran to failure says nothing of these.
+    return {key: value for key, value in schema.layout.items() if key not in ("run_to_failure", "header")}
+
+
+def _that_apply(model: Any, arguments: argparse.Namespace, readings: Any, events: Any) -> dict[str, Any]:
+    """The flags, and the recalled keywords whose columns these tables have. The model refuses if it needs others."""
+    recalled, given, schema = _recalled(model, arguments), layout_keywords(arguments), model.schema
     layout = {
         key: value
         for key, value in recalled.items()
@@ -61,11 +73,13 @@ def _that_apply(
     for key, names in (("sensors", schema.sensors.names), ("conditions", recalled.get("conditions", []))):
         layout[key] = [name for name in names if long or _has(name, readings)]
     names = [*schema.covariates.names, *schema.levels]
-    return layout | {"covariates": [name for name in names if _has(name, readings, events)]}
+    return layout | {"covariates": [name for name in names if _has(name, readings, events)]} | given
 
 
-def _has_times(events: pd.DataFrame, layout: dict[str, Any]) -> bool:
-    return _has_any([layout.get("event_time"), layout.get("time"), "time"], events)
+def _with_outcomes(readings: Any, events: Any, layout: dict[str, Any]) -> Any:
+    """Events that give ages and no outcomes are those of running units."""
+    timed = _has_any([layout.get("event_time"), layout.get("time"), "time"], events)
+    return events.assign(failed=0) if timed and not _has(layout.get("failed", "failed"), readings, events) else events
 
 
 def _has_any(names: list[Any], frame: pd.DataFrame) -> bool:

@@ -14,6 +14,7 @@ from torchprog.data.assembly.build import assemble
 from torchprog.data.assembly.files import Paths, read_tables
 from torchprog.data.assembly.layout import Layout, checked
 from torchprog.data.parsing.labels import Label
+from torchprog.data.update import updated
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -128,6 +129,16 @@ class Fleet:
         dialect |= {"delimiter": delimiter, "decimal": decimal}
         fleet = cls.from_frames(*read_tables(readings, events, checked(layout) | dialect), **layout)
         return replace(fleet, layout={**fleet.layout, "header": list(map(str, header))}) if header else fleet
+
+    def updated(
+        self, readings: pd.DataFrame | None, events: pd.DataFrame | None = None, **layout: Unpack[Layout]
+    ) -> Fleet:
+        """This fleet with the latest rows added, which are laid out as its own tables were and may overlap them.
+
+        A running unit's age moves on to its last reading, new units join, and an events row sets its unit's time and
+        outcome. What that row leaves empty stays as it was. `layout` overrides the fleet's own keywords.
+        """
+        return updated(self, readings, events, layout)
 
     def to_frames(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The readings and the events, which `from_frames(readings, events, conditions=fleet.conditions)` inverts."""

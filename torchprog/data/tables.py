@@ -83,6 +83,8 @@ def _bytes(path: StrPath) -> bytes:
             size = os.fstat(file.fileno()).st_size
             limits.check_bytes(size, limits.MAX_BYTES)
             return file.read() if size else read_bounded(file)
+    except IsADirectoryError as error:
+        raise DataError("It is a folder. Name its files; a folder of Parquet files is for fit and predict.") from error
     except OSError as error:
         raise DataError(f"{error.strerror}. Check the path.") from error
 

@@ -54,6 +54,8 @@ def assemble(
     stop = np.where(np.isnan(stop), last[:-1], stop)
     _refuse(np.isnan(stop), units, "have neither readings nor a time in the events. Give their ages.")
     start = _starts(installed, clock, owners, spans, ticks, stop, ignored)
+    if installed and not clock.calendar and installed.column.name not in ignored:
+        layout["installed"] = installed.column.name
     age = (stop - start) / clock.ticks_per_unit
     _refuse(age < 0, units, "end at a negative age. Times are ages, counted from 0 or from the column 'installed'.")
     _refuse(has_failed & (age == 0), units, "failed at the age 0. Give their true ages, or remove them.")
