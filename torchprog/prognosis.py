@@ -127,7 +127,7 @@ class Prognosis:
         """The RUL that is undercut with probability `q`. Shape (units,), or (units, levels) for a list."""
         levels = self._tensor(q)
         if not ((levels > 0) & (levels < 1)).all():
-            raise OptionError(f"A quantile's level must lie between 0 and 1, such as 0.05, not {q}.")
+            raise OptionError(f"A quantile's level must lie between 0 and 1, such as 0.05, not {levels.tolist()}.")
         result = horizon_at(*self._curve(mode), 1 - torch.atleast_1d(levels))
         return result if levels.ndim else result[:, 0]
 

@@ -34,7 +34,7 @@ def problem():
     sums = grid_sums(signals.grid, UNITS, owner, times, y[:, None])
     pairs = sums.pairs.transpose(0, 1)[None, :, :, None, None].expand(-1, -1, -1, 3, 3, -1)
     projection = sums.projection.transpose(0, 1)[None, :, :, None].expand(-1, -1, -1, 3, -1)
-    moments = Moments(pairs, projection, sums.squares.sum(0)[None], sums.count.sum(0)[None], *[None] * 5)
+    moments = Moments(pairs, projection, sums.squares.sum(0)[None], sums.readings.sum(0)[None], *[None] * 5)
     return signals, moments, torch.stack([times, owner], -1), y
 
 

@@ -22,9 +22,6 @@ class Bins(NamedTuple):
     values: Tensor
     weight: Tensor
 
-    def select(self, index: Tensor) -> "Bins":
-        return self._make(part[index] for part in self)
-
 
 def bin_readings(units: int, owner: Tensor, times: Tensor, values: Tensor, density: Tensor, complete: bool) -> Bins:
     """Average readings, given as their unit's index, their time, and values of shape (readings, sensors) with NaNs.

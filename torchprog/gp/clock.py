@@ -30,13 +30,13 @@ class Candidates(NamedTuple):
         pairs: The non-zero entries of ΦᵀΦ, shape (units, candidates, sensors or 1, pairs).
         projection: Φᵀy, shape (units, candidates, sensors, functions).
         squares: yᵀy, shape (units, sensors).
-        count: The number of bins with readings, shape (units, sensors).
+        readings: The number of bins with readings, shape (units, sensors).
     """
 
     pairs: Tensor
     projection: Tensor
     squares: Tensor
-    count: Tensor
+    readings: Tensor
 
 
 class Group(NamedTuple):
@@ -73,7 +73,7 @@ class Moments(NamedTuple):
     pairs: Tensor
     projection: Tensor
     squares: Tensor
-    count: Tensor
+    readings: Tensor
     second: Tensor
 
 
@@ -106,27 +106,33 @@ class ClockSignals(nn.Module):
         self.kernel.latent_lengthscale = like.new_tensor([10.0, 0.3])
         self.kernel.width = like.new_tensor(0.02)
         self.log_amplitude = nn.Parameter(like.new_zeros(sensors, curves, 1, 1))
-        self.register_buffer("band", torch.ones(functions, functions, device=like.device).triu().tril(3).nonzero().T)
+        band = [(p, p + offset) for offset in range(4) for p in range(functions - offset)]
+        self.register_buffer("band", torch.tensor(band, device=like.device).T, persistent=False)
         self.register_buffer("log_shares", like.new_full((members, modes, variants), -math.log(variants)))
         self.register_buffer("noise", like.new_full((members, sensors), 0.5))
         start = torch.randn(members, modes * variants, sensors, curves, functions, dtype=like.dtype, device=like.device)
         self.register_buffer("coefficients", pad(0.1 * start[..., 1:, :].cumsum(-1), (0, 0, 1, 0)))
 
-    def basis(self, fraction: Tensor) -> Tensor:
-        """The B-splines at fractions of life, from (...,) to (..., functions). Knots are denser towards failure."""
+    def basis(self, fraction: Tensor, axis: int = -1) -> Tensor:
+        """The B-splines at fractions of life, along a new axis. Knots are denser towards failure."""
         functions, s = self.coefficients.shape[-1], fraction.clamp(0, 1)
-        position = s * (1 + s) / 2 * (functions - 3) + 1
-        near = (2 - (position[..., None] - torch.arange(functions, device=s.device)).abs_()).clamp_min_(0)
-        return (near**3 - 4 * (near - 1).clamp_min_(0) ** 3) / 6
+        position = (s * (1 + s) / 2 * (functions - 3) + 1).unsqueeze(axis)
+        knots = torch.arange(functions, dtype=s.dtype, device=s.device).view(-1, *[1] * (-1 - axis))
+        near = (position - knots).abs_().neg_().add_(2).clamp_min_(0)
+        inner = (near - 1).clamp_min_(0).pow_(3)
+        return near.pow_(3).sub_(inner, alpha=4).div_(6)
 
     def candidates(self, bins: Bins, life: Tensor) -> Candidates:
         """Reduce binned readings under lifetimes of shape (units, candidates)."""
-        basis = self.basis(bins.times[:, None] / life[..., None].clamp_min(1e-12)).mT.contiguous()
-        size, weighted = basis.shape[-2], bins.weight * bins.values
-        products = basis[:, :, self.band[0]] * basis[:, :, self.band[1]]
+        basis = self.basis(bins.times[:, None] / life[..., None].clamp_min(1e-12), axis=-3)
+        size, weighted = basis.shape[1], bins.weight * bins.values
+
+        def sums(terms: Tensor, weight: Tensor) -> Tensor:
+            return (terms.flatten(1, 2) @ weight).unflatten(1, terms.shape[1:3]).movedim(1, -1)
+
         return Candidates(
-            (products.flatten(1, 2) @ bins.weight).unflatten(1, (life.shape[1], self.band.shape[1])).mT,
-            (basis.flatten(1, 2) @ weighted).unflatten(1, (life.shape[1], size)).mT,
+            torch.cat([sums(basis[:, : size - offset] * basis[:, offset:], bins.weight) for offset in range(4)], -1),
+            sums(basis, weighted),
             (weighted * bins.values).sum(1),
             (bins.weight > 0).sum(1).to(life).expand(-1, weighted.shape[-1]),
         )
@@ -153,7 +159,7 @@ class ClockSignals(nn.Module):
         quadratic.diagonal(dim1=-2, dim2=-1).add_(1)
         root = torch.linalg.cholesky_ex(quadratic[..., 1:, 1:]).L
         pull = torch.linalg.solve_triangular(root, (linear - quadratic[..., 0, :])[..., 1:, None], upper=False)
-        constant = data.squares @ self.noise.reciprocal().T + data.count @ torch.log(2 * math.pi * self.noise).T
+        constant = data.squares @ self.noise.reciprocal().T + data.readings @ torch.log(2 * math.pi * self.noise).T
         fit = fit + pull.square().sum((-2, -1)) - constant[:, None, :, None]
         return self.log_shares.flatten(1) + fit / 2 - root.diagonal(dim1=-2, dim2=-1).prod(-1).log(), root, pull
 
@@ -179,10 +185,10 @@ class ClockSignals(nn.Module):
         second *= share[..., None, None]
         by_unit = share.sum(1)
         moments = Moments(
-            torch.einsum("ucjp,ucekab->ekjpab", data.pairs, second).expand(-1, -1, data.count.shape[1], -1, -1, -1),
+            torch.einsum("ucjp,ucekab->ekjpab", data.pairs, second).expand(-1, -1, data.readings.shape[1], -1, -1, -1),
             torch.einsum("ucjp,uceka->ekjap", data.projection, second[..., 0]),
             torch.einsum("uj,uek->ekj", data.squares, by_unit),
-            torch.einsum("uj,uek->ekj", data.count, by_unit),
+            torch.einsum("uj,uek->ekj", data.readings, by_unit),
             second.sum((0, 1)),
         )
         return moments, (evidence[:, 0, :, 0] * group.weight).mean(1).sum()
@@ -213,7 +219,7 @@ class ClockSignals(nn.Module):
             fit = torch.einsum("ekjpab,jpekab->ej", pairs, tables.quadratic)
             fit = fit - 2 * torch.einsum("ekjap,jpeka->ej", change @ moments.projection, tables.linear)
             earlier, residual = self.noise, moments.squares.sum(1) + fit * self.noise
-            self.noise = ((residual + 0.01) / (moments.count.sum(1) + 0.1)).clamp_min(_LEAST_NOISE)
+            self.noise = ((residual + 0.01) / (moments.readings.sum(1) + 0.1)).clamp_min(_LEAST_NOISE)
             ratio = (earlier / self.noise).T[:, None, :, None, None]
             tables = _tables(tables.linear * ratio, tables.quadratic * ratio[..., None])
         # By Fisher's identity, the marginal likelihood has the gradient of the expected log prior.

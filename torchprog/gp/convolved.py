@@ -44,7 +44,7 @@ class Moments(NamedTuple):
     pairs: Tensor
     projection: Tensor
     squares: Tensor
-    count: Tensor
+    readings: Tensor
     persistent: Tensor
     factors: Tensor
     cross: Tensor
@@ -136,7 +136,7 @@ class ConvolvedSignals(nn.Module):
         noise = self.noise[:, None]
         gram = torch.einsum("ujp,kjnpab->uknjab", sums.pairs, products) / noise[..., None, None]
         shift = torch.einsum("ujg,kjnga->uknja", sums.projection, mean) / noise[..., None]
-        constant = sums.squares[:, None, None] / noise + sums.count[:, None, None] * torch.log(2 * math.pi * noise)
+        constant = sums.squares[:, None, None] / noise + sums.readings[:, None, None] * torch.log(2 * math.pi * noise)
         return gram.contiguous(), shift.contiguous(), -constant / 2
 
     def condition(self, sums: GridSums, products: Tensor, mean: Tensor, vagueness: float = 1) -> UnitWeights:
@@ -174,7 +174,7 @@ class ConvolvedSignals(nn.Module):
             torch.einsum("ujp,uknjab->kjnabp", sums.pairs, second),
             torch.einsum("ujg,uknja->kjnag", sums.projection, first),
             by_mode @ sums.squares,
-            by_mode @ sums.count,
+            by_mode @ sums.readings,
             by_mode @ persistent,
             torch.einsum("ukn,uknfg->kfg", share, spread),
             cross + torch.einsum("uknja,uknf->kjaf", first, factors),
@@ -194,7 +194,9 @@ class ConvolvedSignals(nn.Module):
             blocks.setdefault((b, a), blocks[a, b].mT)
         gram = torch.cat([torch.cat([blocks[a, b] for b in range(count)], -1) for a in range(count)], -2)
         projection = [moments.projection[..., a, :].flatten(2)[..., None, :] @ stacked[a] for a in range(count)]
-        return sparse_posterior(gram, torch.cat(projection, -1)[..., 0, :], moments.squares, moments.count, self.noise)
+        return sparse_posterior(
+            gram, torch.cat(projection, -1)[..., 0, :], moments.squares, moments.readings, self.noise
+        )
 
     def update(self, moments: Moments) -> tuple[Latents, Tensor, Tensor]:
         """The M-step. Returns the curves, the differentiable marginal likelihood, and the curves' divergence."""
@@ -209,14 +211,14 @@ class ConvolvedSignals(nn.Module):
         self.inducing_mean, self.inducing_covariance = posterior.mean, posterior.covariance
         # Residuals that persist are worth fewer readings than white ones. Their long-run variance says how many fewer.
         squares = torch.maximum(posterior.residual, moments.persistent)
-        pooled = (squares.sum(0) + 0.1) / (moments.count.sum(0) + 1)
-        self.noise = ((squares + pooled) / (moments.count + 1)).clamp_min(_LEAST_NOISE)
+        pooled = (squares.sum(0) + 0.1) / (moments.readings.sum(0) + 1)
+        self.noise = ((squares + pooled) / (moments.readings + 1)).clamp_min(_LEAST_NOISE)
         self.loadings, self.own = fit_weights(moments.factors, moments.cross, moments.second, _SHRINKAGE)
         shares = moments.units + 0.5
         self.shares = shares / shares.sum()
         # The offset's squared weight says how much of the data lies at each age.
         mass = moments.pairs[..., 0, 0, : len(self.grid)].sum(2)
-        known = mass > 0.2 * mass.sum(-1, keepdim=True) / moments.count[..., None].clamp_min(1)
+        known = mass > 0.2 * mass.sum(-1, keepdim=True) / moments.readings[..., None].clamp_min(1)
         self.edge = (self.grid * known).amax(-1).clamp(self.grid[1], self.grid[-2])
 
     def _straightened(self, features: Tensor) -> Tensor:

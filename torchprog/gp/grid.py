@@ -17,13 +17,13 @@ class GridSums(NamedTuple):
         pairs: The diagonal of WᵀW, then its first off-diagonal, shape (units, sensors, 2 grid - 1).
         projection: Wᵀy, shape (units, sensors, grid).
         squares: yᵀy, shape (units, sensors).
-        count: The number of readings, shape (units, sensors).
+        readings: The number of readings, shape (units, sensors).
     """
 
     pairs: Tensor
     projection: Tensor
     squares: Tensor
-    count: Tensor
+    readings: Tensor
 
 
 def locate(grid: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:

@@ -106,7 +106,7 @@ class ConvolvedKernel(Kernel):
         """
         return self._features(times[:, None], self.weight.unsqueeze(-2), self.width.unsqueeze(-2), task_axis=True)
 
-    def _features(self, times: Tensor, weight: Tensor, width: Tensor, task_axis: bool = False) -> list[Tensor]:
+    def _features(self, times: Tensor, weight: Tensor, width: Tensor, *, task_axis: bool = False) -> list[Tensor]:
         blocks = []
         for m, points in enumerate(self.inducing_points.unsqueeze(-2).split(self.sizes, -1)):
             lengthscale = self.latent_lengthscale[..., m, None]

@@ -101,7 +101,7 @@ class Model(Saveable):
                 else:
                     warnings.warn(
                         f"{type(self).__name__} learns from a random {len(fleet)} of the folder's {len(stream)} units. "
-                        "LifeClock and MFGPCox draw on all of them.",
+                        "LifeClock, MFGPCox and the neural models draw on all of them.",
                         DataWarning,
                         stacklevel=3,
                     )

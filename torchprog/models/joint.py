@@ -2,6 +2,7 @@
 
 import copy
 from abc import abstractmethod
+from contextlib import nullcontext
 from functools import cached_property
 from typing import Any, Self
 
@@ -16,12 +17,22 @@ from torchprog.data.folder import FleetFolder
 from torchprog.data.stream import TrainingFleet
 from torchprog.models.base import Model
 from torchprog.models.modes import Assignment, Modes, assign_modes, describe_modes, keep_modes
+from torchprog.models.stages import BATCH_UNITS
+from torchprog.models.threads import one_thread
 
 _MANY_FAILURES = 30
 
 
 class Parts(nn.Module):
     """A module whose cached tables follow from its parameters, and are dropped whenever it is moved."""
+
+    def readings(self, fleet: Fleet) -> tuple[int, Tensor, Tensor, Tensor]:
+        """The number of units, and each reading's unit, time and values, on this module's device."""
+        device = next(self.buffers()).device
+        owner, times, values = (
+            torch.as_tensor(part, device=device) for part in (fleet.owner, fleet.times, fleet.values)
+        )
+        return len(fleet), owner, times, values
 
     def _apply(self, *arguments: Any, **named: Any) -> Self:
         self.forget()
@@ -88,7 +99,8 @@ class JointModel(Model):
 
     def _adopt(self, found: Assignment, trainer: L.Trainer | None, earlier: Any) -> None:
         self.mode_labels, self._profile = found.labels, found.profile
-        self._train(found.fleet, torch.from_numpy(found.guess), trainer, earlier)
+        with one_thread() if len(found.fleet) <= BATCH_UNITS else nullcontext():
+            self._train(found.fleet, torch.from_numpy(found.guess), trainer, earlier)
         self.parts.requires_grad_(False).forget()
 
     def _state(self) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from torchprog.data.fleet import Fleet
 from torchprog.gp.bins import Bins, bin_readings
 from torchprog.gp.clock import ClockSignals, Group, Tables
 from torchprog.models.joint import Parts, normal_draws
-from torchprog.survival.hazard import cumulative_hazard, exposure_nodes, step_integrals
+from torchprog.survival.hazard import age_grid, cumulative_hazard, exposure_nodes, never_falling, step_integrals
 from torchprog.survival.heads import MAX_LOG_HAZARD, Exposure, Heads
 
 # The powers to which the signals' likelihood may be raised: from more than full trust to none.
@@ -67,9 +67,12 @@ class LifeClockParts(Parts):
     def tables(self) -> Tables:
         return self.signals.tables()
 
+    @cached_property
+    def _ages(self) -> Tensor:
+        return age_grid(self.span, 96)
+
     def bins(self, fleet: Fleet) -> Bins:
-        readings = (torch.as_tensor(part, device=self.span.device) for part in (fleet.owner, fleet.times, fleet.values))
-        return bin_readings(len(fleet), *readings, self.density, complete=not np.isnan(fleet.values).any())
+        return bin_readings(*self.readings(fleet), self.density, complete=not np.isnan(fleet.values).any())
 
     def exposure(self, fleet: Fleet, evidence: Tensor) -> Exposure:
         ages, weight = exposure_nodes(self.span.new_tensor(fleet.entry), self.span.new_tensor(fleet.age))
@@ -166,14 +169,11 @@ class LifeClockParts(Parts):
 
     def _log_prior(self, fleet: Fleet, life: Tensor, seed: int, each: bool = False) -> Tensor:
         """The density of mode and lifetime, shape (units, 1, modes, candidates), or with `each` draw of the head."""
-        cox, options = self.heads.cox, {"dtype": life.dtype, "device": life.device}
-        young, old = torch.logspace(-4, -2, 8, **options), 1 + torch.logspace(-2, 1.5, 24, **options)
-        ages = self.span * torch.cat([0 * young[:1], young, torch.linspace(0.015, 1, 96, **options), old])
+        cox, ages = self.heads.cox, self._ages
         coefficients = cox.draw(normal_draws(_HEAD_DRAWS, cox.origin.shape[1], seed, life)[:, None])
         of_age, of_covariates, _ = cox.split(coefficients)
         baseline = of_age @ cox.baseline(ages).T - (coefficients * cox.centre).sum(-1, keepdim=True)
-        baseline = torch.cat([baseline[..., : -len(old) - 1], baseline[..., -len(old) - 1 :].cummax(-1).values], -1)
-        baseline = baseline.clamp(-200, MAX_LOG_HAZARD)
+        baseline = never_falling(baseline, ages >= self.span).clamp(-200, MAX_LOG_HAZARD)
         covariates = life.new_tensor(fleet.covariate_values if fleet.covariates else np.empty((1, 0)))
         risk = torch.einsum("skc,uc->usk", of_covariates, covariates)[..., None].clamp(-30, 30)
         density = baseline + risk - risk.exp() * cumulative_hazard(baseline, ages)

@@ -1,5 +1,6 @@
 """A fitted MFGPCox as a module, and its predictions (the paper's section 5)."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from torchprog.gp.convolved import ConvolvedSignals, Latents, pair_moments
 from torchprog.gp.grid import GridSums, grid_sums, locate
 from torchprog.gp.weights import UnitWeights
 from torchprog.models.joint import Parts, normal_draws
-from torchprog.survival.hazard import cumulative_hazard, exposure_nodes
+from torchprog.survival.hazard import age_grid, cumulative_hazard, exposure_nodes, never_falling
 from torchprog.survival.heads import MAX_LOG_HAZARD, Exposure, Heads
 
 _DRAWS = 256  # For each mode.
@@ -22,17 +23,17 @@ _VAGUE = 100.0  # Times the fleet's variance: a prior that decides only what a u
 
 
 class Paths(NamedTuple):
-    """Draws of each unit's log hazard, weighted by its having survived so far.
+    """Draws of each unit's hazard, weighted by its having survived so far.
 
     Attributes:
-        log_hazard: On the hazard's grid of ages, shape (units, modes, draws, grid).
+        hazard: Its logarithm and its integral on the hazard's grid of ages, each (units, modes, draws, grid).
         weight: Shape (units, modes, draws), summing to one over the draws.
         mode_probs: Shape (units, modes).
         width: The smoothing kernel of each draw, shape (units, modes, draws).
         weights: η under each smoothing kernel, shape (units, modes, widths, draws, sensors × latents).
     """
 
-    log_hazard: Tensor
+    hazard: Sequence[Tensor]
     weight: Tensor
     mode_probs: Tensor
     width: Tensor
@@ -91,16 +92,12 @@ class MFGPCoxParts(Parts):
     @torch.no_grad()
     def hazard_tables(self) -> tuple[Tensor, Tensor, Tensor]:
         """The hazard's grid of ages, and on it the curves and their covariance, with the ages last."""
-        span, options = self.signals.grid[-2], {"dtype": self.oldest.dtype, "device": self.oldest.device}
-        young, old = torch.logspace(-4, -2.2, 6, **options), 1 + torch.logspace(-2, 1, 20, **options)
-        ages = span * torch.cat([0 * young[:1], young, torch.linspace(0.01, 1, 80, **options), old])
+        ages = age_grid(self.signals.grid[-2], 72)
         mean, covariance = (self._at(table, ages).movedim(0, -1) for table in (self.tables[0], self.tables[2]))
         return ages, mean.transpose(1, 2).flatten(2, 3), covariance.transpose(1, 2).flatten(2, 4)
 
     def sums(self, fleet: Fleet) -> GridSums:
-        grid = self.signals.grid
-        readings = (torch.as_tensor(part, device=grid.device) for part in (fleet.owner, fleet.times, fleet.values))
-        return grid_sums(grid, len(fleet), *readings)
+        return grid_sums(self.signals.grid, *self.readings(fleet))
 
     @torch.no_grad()
     def exposure(self, fleet: Fleet, allowed: Tensor) -> Exposure:
@@ -120,15 +117,15 @@ class MFGPCoxParts(Parts):
         # A unit's horizons follow its own distribution, found first on a wide geometric grid from a few draws.
         wide = ages[-1] * torch.logspace(-6, 0, 40, dtype=ages.dtype, device=ages.device).expand(len(fleet), -1)
         weight, best = paths.weight.topk(32, -1)
-        few = paths.log_hazard.gather(2, best[..., None].expand(-1, -1, -1, len(ages)))
+        few = [part.take_along_dim(best[..., None], 2) for part in paths.hazard]
         rough = (weight[..., None, :] @ self._survival(few, age, nn.functional.pad(wide, (1, 0))))[..., 0, 1:]
         horizons = place_horizons(wide, rough / weight.sum(-1, keepdim=True), paths.mode_probs, _HORIZONS)
-        survival = (paths.weight[..., None, :] @ self._survival(paths.log_hazard, age, horizons))[..., 0, :]
+        survival = (paths.weight[..., None, :] @ self._survival(paths.hazard, age, horizons))[..., 0, :]
         return Curves(horizons, survival, paths.mode_probs)
 
     def draws(self, fleet: Fleet, horizons: Tensor, seed: int) -> Draws:
         paths = self._paths(fleet, seed)
-        return Draws(self._survival(paths.log_hazard, horizons.new_tensor(fleet.age)[:, None], horizons), paths.weight)
+        return Draws(self._survival(paths.hazard, horizons.new_tensor(fleet.age)[:, None], horizons), paths.weight)
 
     def forecast(self, fleet: Fleet, horizons: Tensor, seed: int) -> Signals:
         """One normal component for each mode and width, with the moments of the weighted draws."""
@@ -187,29 +184,29 @@ class MFGPCoxParts(Parts):
         log_hazard = risk.gather(2, width[:, :, None, :, None].expand(-1, -1, 1, -1, len(ages)))[:, :, 0]
         log_hazard += of_age @ cox.baseline(ages).T - (coefficients * cox.centre).sum(-1).T[..., None]
         log_hazard += torch.einsum("ksc,uc->uks", of_covariates, ages.new_tensor(fleet.covariate_values))[..., None]
-        beyond = (ages >= self.oldest[:, None])[:, None]
-        log_hazard = log_hazard.where(~beyond, log_hazard.where(beyond, self.late[:, None, None]).cummax(-1).values)
+        log_hazard = never_falling(log_hazard, ages >= self.oldest[:, None, None], self.late[:, None, None])
         log_hazard.clamp_(-60, MAX_LOG_HAZARD / 2)
 
         # Equation 12 leaves out that the unit has survived, which tells of its mode and of its path.
         age = ages.new_tensor(fleet.age)[:, None]
-        survived = -self._cumulative(log_hazard, age)[..., 0]
+        hazard = log_hazard, cumulative_hazard(log_hazard, ages)
+        survived = -self._cumulative(hazard, age)[..., 0]
         evidence = weights.log_evidence.logsumexp(-1) + survived.logsumexp(-1) + self.heads.modes.shares.log()
-        return Paths(log_hazard, survived.softmax(-1), evidence.softmax(-1), width, drawn)
+        return Paths(hazard, survived.softmax(-1), evidence.softmax(-1), width, drawn)
 
-    def _survival(self, log_hazard: Tensor, age: Tensor, horizons: Tensor) -> Tensor:
-        cumulative = self._cumulative(log_hazard, torch.cat([age, age + horizons], -1))
+    def _survival(self, hazard: Sequence[Tensor], age: Tensor, horizons: Tensor) -> Tensor:
+        cumulative = self._cumulative(hazard, torch.cat([age, age + horizons], -1))
         return (cumulative[..., :1] - cumulative[..., 1:]).clamp_(-60, 0).exp_()
 
-    def _cumulative(self, log_hazard: Tensor, times: Tensor) -> Tensor:
+    def _cumulative(self, hazard: Sequence[Tensor], times: Tensor) -> Tensor:
         """At `times` of shape (units, times), under a hazard that is constant beyond the grid."""
-        ages = self.hazard_tables[0]
+        (log_hazard, cumulative), ages = hazard, self.hazard_tables[0]
         left, share = locate(ages, times)
         index = left[:, None, None].expand(*log_hazard.shape[:-1], -1)
-        start, slope = log_hazard.gather(-1, index), log_hazard.diff().gather(-1, index)
-        rise = slope * share.clamp_max(1)[:, None, None] + 1e-12
-        partial = start.exp_() * (torch.expm1(rise) / rise) * (times - ages[left])[:, None, None]
-        return cumulative_hazard(log_hazard, ages).gather(-1, index) + partial
+        start = log_hazard.gather(-1, index)
+        rise = log_hazard[..., 1:].gather(-1, index).sub_(start).mul_(share.clamp_max(1)[:, None, None]).add_(1e-12)
+        average = start.exp_().mul_(torch.expm1(rise).div_(rise))
+        return cumulative.gather(-1, index).addcmul_(average, (times - ages[left])[:, None, None])
 
     def _at(self, table: Tensor, ages: Tensor) -> Tensor:
         """Interpolate a table whose fourth axis is the grid. The axes of `ages` come first."""

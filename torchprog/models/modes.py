@@ -17,6 +17,7 @@ from torchprog.data.schema import Schema
 from torchprog.data.stream import TrainingFleet
 from torchprog.errors import DataError, OptionError
 from torchprog.models.base import check_count
+from torchprog.models.threads import one_thread
 from torchprog.prognosis import ANY_MODE
 
 Modes = int | Literal["auto"]
@@ -48,6 +49,7 @@ def check_modes(modes: Any) -> None:
         check_count('modes, if not "auto",', modes)
 
 
+@one_thread()
 def assign_modes(fleet: TrainingFleet, modes: Modes, seed: int) -> Assignment:
     """Count and name the modes of a standardised fleet, and guess those of its unlabelled failures.
 

@@ -63,9 +63,8 @@ class Restart(Checkpoint):
             return None
         self._active = True
         try:
-            trainer.fit(
-                module, *loaders, **data, ckpt_path=self._path if self._path.exists() else None, weights_only=True
-            )
+            data |= {"ckpt_path": self._path if self._path.exists() else None, "weights_only": True}
+            trainer.fit(module, *loaders, **data)
         finally:
             self._active = False
         if module.converged and trainer.is_global_zero:

@@ -31,6 +31,17 @@ def step_integrals(log_values: Tensor, times: Tensor) -> Tensor:
     return torch.maximum(left, right).exp() * (torch.expm1(drop) / drop) * times.diff()
 
 
+def age_grid(span: Tensor, steps: int) -> Tensor:
+    """Ages for a hazard: `steps` even ones up to `span`, and geometric ones towards zero and far beyond it."""
+    young, old = np.logspace(-4, -2, 8), 1 + np.logspace(-2, 1.5, 24)
+    return span * span.new_tensor(np.concatenate([[0], young, np.linspace(0.015, 1, steps), old]))
+
+
+def never_falling(log_hazard: Tensor, where: Tensor, floor: Tensor | float = -torch.inf) -> Tensor:
+    """Keep a hazard from falling, or lying below `floor`, over the last ages of a grid, which `where` marks."""
+    return log_hazard.where(~where, log_hazard.where(where, floor).cummax(-1).values)
+
+
 def exposure_nodes(entry: Tensor, end: Tensor, count: int = 40) -> tuple[Tensor, Tensor]:
     """Gauss-Radau nodes over each unit's time at risk.
 
