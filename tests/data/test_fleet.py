@@ -79,6 +79,11 @@ def test_a_sensor_with_status_text_is_kept(cells):
         assert Fleet.from_frames(READINGS.assign(load=cells)).sensors == ("heat", "load")
 
 
+def test_a_covariate_with_status_text_stays_a_number():
+    with pytest.warns(DataWarning, match="'size' has text"):
+        assert Fleet.from_frames(READINGS, EVENTS.assign(size=["7", "#VALUE!"])).covariates == ("size",)
+
+
 def test_keywords_name_other_columns():
     readings = READINGS.rename(columns={"unit": "Serial No", "time": "hours"}).assign(row=range(4))
     events = EVENTS.set_axis(["asset", "end", "broke", "cause"], axis=1).assign(order=[71, 72])

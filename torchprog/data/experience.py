@@ -91,10 +91,10 @@ def _columns(fleet: Fleet) -> dict[str, Floats]:
     return dict(zip(names, (*fleet.values.T, *fleet.condition_values.T, *fleet.covariate_values.T), strict=True))
 
 
-def _steps(fleet: Fleet, values: Floats) -> tuple[Floats, Floats]:
+def _steps(fleet: Fleet, values: Floats) -> tuple[np.ndarray, np.ndarray]:
     """The sum of the absolute steps between each unit's readings, and their number."""
     seen = ~np.isnan(values)
     owner = fleet.owner[seen]
     within = np.diff(owner) == 0
     owner, steps = owner[1:][within], np.abs(np.diff(values[seen]))[within]
-    return np.bincount(owner, steps, len(fleet)), np.bincount(owner, minlength=len(fleet)).astype(float)
+    return np.bincount(owner, steps, len(fleet)), np.bincount(owner, minlength=len(fleet))

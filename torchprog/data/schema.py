@@ -106,9 +106,9 @@ class Schema:
     @classmethod
     def from_state(cls, state: dict) -> Schema:
         """Invert `dataclasses.asdict`."""
-        scalers = {key: Scaler(**state[key]) for key in ("sensors", "conditions", "covariates")}
-        experience = Experience(**state["experience"]) if state.get("experience") else None
-        return cls(**(state | scalers | {"experience": experience}))
+        fields: dict[str, Any] = {key: Scaler(**state[key]) for key in ("sensors", "conditions", "covariates")}
+        fields["experience"] = Experience(**state["experience"]) if state.get("experience") else None
+        return cls(**state | fields)
 
     def align(self, fleet: Fleet) -> Fleet:
         """Spell the readings' columns as in training, and sort them into sensors and conditions as they were there."""

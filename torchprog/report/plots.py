@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchprog.data.fleet import Fleet, Label
@@ -88,7 +87,7 @@ def reach_of(prognosis: Prognosis, level: float) -> torch.Tensor:
     return prognosis.quantile(level) if prognosis.has_distribution else prognosis.mean()
 
 
-def _survival(column: Sequence[Axes], prognosis: Prognosis, level: float) -> None:
+def _survival(column: np.ndarray, prognosis: Prognosis, level: float) -> None:
     reach = 1.15 * reach_of(prognosis, 0.99)
     horizons = reach[:, None] * torch.linspace(0, 1, _POINTS).to(reach)
     ages = (prognosis.age[:, None] + horizons).cpu()

@@ -198,7 +198,10 @@ def _within_life(owners: Owners, ticks: Floats, start: Floats, stop: Floats, fai
         (late & ~failed[owner], "later than the unit's events row", " To use them, bring its time up to date."),
     ):
         if rows.any():
-            names, example = listed(owners.units[i] for i in np.unique(owner[rows])), ticks[rows][owner[rows].argmin()]
+            names, example = (
+                listed(owners.units[i] for i in np.unique(owner[rows]).tolist()),
+                ticks[rows][owner[rows].argmin()],
+            )
             message = f"Leaving out {rows.sum()} readings {when}, of units {names} (one is at {clock.show(example)})."
             warnings.warn(message + remedy, DataWarning, stacklevel=2)
     return known & ~early & ~late

@@ -38,7 +38,7 @@ class Clock:
         filled = [(name, times) for name, times in filled if not pd.isna(times).all()]
         self.calendar = bool(filled) and isinstance(filled[0][1], pd.DatetimeIndex)
         self.ticks_per_unit = 86_400e6 if self.calendar else 1.0
-        self._zone = next((times.tz for _, times in filled if getattr(times, "tz", None)), None)
+        self._zone = next(filter(None, (getattr(times, "tz", None) for _, times in filled)), None)
 
     def holds_dates(self, column: pd.Series | None) -> bool:
         return isinstance(self._times.get(id(column)), pd.DatetimeIndex)

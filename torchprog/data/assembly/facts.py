@@ -10,12 +10,13 @@ from numpy.typing import NDArray
 
 from torchprog.data.assembly.layout import Columns
 from torchprog.data.parsing.labels import EMPTY_WORDS, Label, find_name, listed, suggestion, to_labels
-from torchprog.data.parsing.numbers import finite_numbers, is_numeric, split_numbers
+from torchprog.data.parsing.numbers import count_words, finite_numbers, is_numeric, split_numbers
 from torchprog.errors import DataError, DataWarning
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
+_MOST_CODES = 8  # A few numbers among words, such as 100, 200 and X, are names of types.
 _NO_MODE = EMPTY_WORDS | {"unknown"}
 
 
@@ -97,7 +98,7 @@ def covariates(readings: Columns, events: Columns, owners: Owners, ignored: dict
         if pd.api.types.is_datetime64_any_dtype(fact.column):
             fact = fact._replace(column=fact.column.astype(str))
         numbers, words = split_numbers(fact.column)
-        if is_numeric(numbers, words) and (not len(words) or len(np.unique(numbers)) > 8):
+        if not count_words(words) or (is_numeric(numbers, words) and len(np.unique(numbers)) > _MOST_CODES):
             numeric[name] = owners.once(fact, finite_numbers(name, numbers, words))
         else:
             codes, labels = owners.labels(fact, EMPTY_WORDS - {"na", "none"})

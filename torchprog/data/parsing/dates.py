@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Callable, Hashable
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from torchprog.data.parsing.labels import listed
 from torchprog.data.parsing.numbers import is_empty, split_numbers, to_text
 from torchprog.errors import DataError
 
-Times = NDArray[np.float64] | pd.DatetimeIndex
+Times: TypeAlias = NDArray[np.float64] | pd.DatetimeIndex
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9}

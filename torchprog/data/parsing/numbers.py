@@ -72,12 +72,16 @@ def split_numbers(column: pd.Series) -> tuple[NDArray[np.float64], pa.Array]:
 
 def is_numeric(numbers: NDArray[np.float64], text: pa.Array) -> bool:
     """Whether a column is one of numbers, where a historian may have put a few kinds of status text."""
-    kinds = pc.unique(text)
-    words = len(kinds) - (pc.sum(pc.match_substring_regex(kinds, _STATUS)).as_py() or 0)
-    if not words:
+    if not (words := count_words(text)):
         return True
     seen = numbers[~np.isnan(numbers)]
     return len(seen) > len(text) or len(np.unique(seen)) > words
+
+
+def count_words(text: pa.Array) -> int:
+    """The number of different cells that are not a historian's status."""
+    kinds = pc.unique(text)
+    return len(kinds) - (pc.sum(pc.match_substring_regex(kinds, _STATUS)).as_py() or 0)
 
 
 def to_numbers(column: pd.Series) -> NDArray[np.float64]:
