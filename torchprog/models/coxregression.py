@@ -109,12 +109,12 @@ def fit_cox(
         raise OptionError(f"ridge must be zero or more, not {ridge}.")
     if not len(sets.times):
         raise DataError("No row ends in a failure, so there is nothing to fit a Cox regression to.")
-    x = x.detach().double()
+    x = x.detach().double().contiguous()  # pandas stores by column, and gathering rows from that is slow.
     centre = x.mean(0)
     if not centre.isfinite().all():
         raise DataError(f"The columns {_named(names, ~centre.isfinite())} have empty or infinite cells. Fill them.")
     x = x - centre
-    scale = (x.square().sum(0) / max(len(x) - 1, 1)).sqrt()
+    scale = ((x.T @ x).diagonal() / max(len(x) - 1, 1)).sqrt()
     varies = scale > 1e-12 * centre.abs()
     scale = scale.where(varies, 1.0)
     x *= varies / scale

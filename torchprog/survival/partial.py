@@ -13,15 +13,6 @@ from torchprog.errors import DataError, OptionError
 Ties = Literal["efron", "breslow"]
 
 
-class _Level(NamedTuple):
-    """The rows that cover the end of one block of `width` failure times, from `first`, and the next up to `last`."""
-
-    width: int
-    rows: Tensor
-    first: Tensor
-    last: Tensor
-
-
 class RiskSets:
     """Which rows are at risk at each failure time. Build it once; it does not depend on the log-risks.
 
@@ -60,38 +51,38 @@ class RiskSets:
         last = torch.searchsorted(self.times, stop, right=True) - 1
         self.used = first <= last
         # One more than the highest bit in which the two ends differ, and 0 where they are the same.
-        depth = torch.frexp((first ^ last).double()).exponent.masked_fill(~self.used, -1)
+        depth = torch.frexp((first ^ last).double()).exponent.long() * self.used
+        present = torch.bincount(depth, minlength=1) > 0
+        self._widths = [(1 << level) // 2 for level in present.nonzero()[:, 0].tolist()]
         self._padded = 1 << max(len(self.times) - 1, 0).bit_length()
-        self._levels = []
-        for level in depth[self.used].unique().tolist():
-            rows = (depth == level).nonzero()[:, 0]
-            self._levels.append(_Level((1 << level) // 2, rows, first[rows], last[rows]))
+        # Places in a flat table of widths by times. One more place takes what belongs to no risk set.
+        origin, nowhere = (present.cumsum(0) - 1)[depth] * self._padded, len(self._widths) * self._padded
+        self._first, self._last = (origin + first).where(self.used, nowhere), (origin + last).where(depth > 0, nowhere)
 
     def to(self, device: torch.device | str) -> RiskSets:
         """A copy on a device. Lightning calls this on a batch."""
         moved = copy.copy(self)
         vars(moved).update({name: part.to(device) for name, part in vars(self).items() if isinstance(part, Tensor)})
-        moved._levels = [_Level(level.width, *(part.to(device) for part in level[1:])) for level in self._levels]
         return moved
 
     def sum_at_risk(self, values: Tensor) -> Tensor:
         """Sum values of shape (rows, ...) over each risk set. Shape (times, ...)."""
-        zeros = total = values.new_zeros(self._padded, *values.shape[1:])
-        for width, rows, first, last in self._levels:
-            chosen = values.index_select(0, rows)
-            total = total + _cumsum_in_blocks(zeros.index_add(0, first, chosen), width)
-            if width:
-                total = total + _cumsum_in_blocks(zeros.index_add(0, last, chosen).flip(0), width).flip(0)
+        zeros = values.new_zeros(len(self._widths) * self._padded + 1, *values.shape[1:])
+        firsts = zeros.index_add(0, self._first, values)
+        lasts = zeros.index_add(0, self._last, values) if any(self._widths) else zeros
+        total = zeros[:1]
+        for width, first, last in zip(
+            self._widths, firsts.split(self._padded), lasts.split(self._padded), strict=False
+        ):
+            total = total + _cumsum_in_blocks(first, width) + _cumsum_in_blocks(last.flip(0), width).flip(0)
         return total[: len(self.times)]
 
     def sum_while_at_risk(self, values: Tensor) -> Tensor:
         """Sum values of shape (times,) over the times at which each row is at risk. Shape (rows,)."""
-        values = torch.nn.functional.pad(values, (0, self._padded - len(values)))
-        total = values.new_zeros(len(self.used))
-        for width, rows, first, last in self._levels:
-            part = _cumsum_in_blocks(values.flip(0), width).flip(0)[first]
-            total[rows] = part + _cumsum_in_blocks(values, width)[last] if width else part
-        return total
+        values, nowhere = torch.nn.functional.pad(values, (0, self._padded - len(values))), values.new_zeros(1)
+        onwards = [_cumsum_in_blocks(values.flip(0), width).flip(0) for width in self._widths]
+        so_far = [_cumsum_in_blocks(values, width) for width in self._widths]
+        return torch.cat([*onwards, nowhere])[self._first].add_(torch.cat([*so_far, nowhere])[self._last])
 
     def sum_by_time(self, values: Tensor) -> Tensor:
         """Sum values of shape (failures, ...) over tied failures. Shape (times, ...)."""
@@ -150,14 +141,15 @@ def linear_derivatives(x: Tensor, coefficients: Tensor, sets: RiskSets) -> Deriv
     """
     shifted, risk, _ = _risks(x @ coefficients, sets)
     total = sets.sum_at_failures(risk)
-    means = sets.sum_at_failures(risk[:, None] * x) / total[:, None]
+    weighted = risk[:, None] * x
+    means = sets.sum_at_failures(weighted) / total[:, None]
     # Summing by row, not by risk set, needs no matrix of second moments for each failure time.
     exposure = sets.sum_while_at_risk(sets.sum_by_time(1 / total))
     exposure[sets.failures] -= sets.sum_by_time(sets.discount / total)[sets.slot]
     return Derivatives(
         (shifted[sets.failures] - total.log()).sum(),
         (x[sets.failures] - means).sum(0),
-        means.T @ means - x.T @ ((risk * exposure)[:, None] * x),
+        means.T @ means - x.T @ weighted.mul_(exposure[:, None]),
     )
 
 
