@@ -23,6 +23,7 @@ from torchprog.models.coxvarx.plan import Plan, Planned
 from torchprog.models.coxvarx.spread import Crossings, Spread, fit_spread
 from torchprog.models.coxvarx.stages import Stages
 from torchprog.models.coxvarx.state import pack, unpack
+from torchprog.models.threads import one_thread
 from torchprog.prognosis import Prognosis
 from torchprog.survival.lifetimes import Lifetimes
 from torchprog.survival.partial import Ties
@@ -119,6 +120,7 @@ class CoxVARX(Model):
         """
         return Model.predict(self._planning(fleet, planned), fleet, seed)
 
+    @one_thread()
     def describe(self) -> tables.Description:
         """What was learned: stationarity, components, hazard ratios, the causal graph and the VARX fits."""
         self._check_fitted()
@@ -136,6 +138,7 @@ class CoxVARX(Model):
         self._check_input(fleet)
         return tables.histories(self._stages, self.schema, self._standardise(fleet))
 
+    @one_thread()
     def explain(self, fleet: Fleet, unit: Label, *, planned: Planned | None = None) -> tables.Explanation:
         """One unit's matches, forecast conditions and index paths. `planned` is as for `predict`."""
         model = self._planning(fleet, planned)
@@ -148,6 +151,7 @@ class CoxVARX(Model):
             raise DataError(f"Unit {unit!r} has no sensor readings, so its prognosis comes from its age alone.")
         return tables.explain(self._stages, self.schema, one, trace, self.relaxation)
 
+    @one_thread()
     def _fit(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
         grid = Grid.fit(fleet, self.window, self.adjust_sensors)
         sensors = grid.apply(fleet).smooth[..., : len(grid.sensors)]
@@ -184,6 +188,7 @@ class CoxVARX(Model):
         gain = float(1 - ours / by_age.clamp_min(1e-300))
         self.calibration = Calibration(held_out.coverage(crossings.horizons, survival), gain, failures)
 
+    @one_thread()
     def _curves(self, fleet: Fleet, seed: int) -> Curves:
         crossings = self._crossings(self._stages, self._lifetimes, fleet)
         planned = self._crossings(self._stages, self._lifetimes, fleet, self._plan) if self._plan else None
