@@ -58,7 +58,7 @@ class ConditionEffect:
         if not scaler.names:
             return cls(scaler, fixed, [], Regimes([], [[]], [[]], []), Envelope([], [], []), 0.0, {})
         given, owner = scaler.apply(fleet.conditions, fleet.condition_values, "condition"), fleet.owner
-        read = ~np.isnan(fleet.values).all(1)
+        read = (~np.isnan(fleet.values)).sum(1) > 0
         held = [_is_held(column, owner, read) for column in given.T]
         carried = np.nan_to_num(_carry_forward(given, fleet))
         whole = read & ~np.isnan(given).any(1)
@@ -74,7 +74,7 @@ class ConditionEffect:
         patterns: dict[bytes, list[int]] = {}
         for j, column in enumerate(values.T):
             patterns.setdefault(np.isnan(column).tobytes(), []).append(j)
-        effects = {}
+        effects: dict[str, SensorEffect] = {}
         for alike in patterns.values():
             seen = ~np.isnan(values[:, alike[0]])
             if seen.sum() >= 10:
@@ -86,7 +86,7 @@ class ConditionEffect:
     @classmethod
     def from_state(cls, state: dict) -> ConditionEffect:
         """Invert `dataclasses.asdict`."""
-        parts = {
+        parts: dict = {
             "conditions": Scaler(**state["conditions"]),
             "regimes": Regimes(**state["regimes"]),
             "envelope": Envelope(**state["envelope"]),

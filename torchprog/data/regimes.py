@@ -37,13 +37,13 @@ class Regimes:
         """Learn from conditions of shape (readings, columns), with no empty cell."""
         points = {j: found for j, column in enumerate(conditions.T) if (found := _set_points(column, owner))}
         stepped: list[int] = []
-        kept = np.zeros((1, 0), dtype=np.int64)
+        kept: Integers = np.zeros((1, 0), dtype=np.int64)
         for j in sorted(points, key=lambda j: len(points[j][0])):
             levels = np.column_stack([points[k][2] for k in [*stepped, j]])
-            found, counts = np.unique(levels[(levels != STRAY).all(1)], axis=0, return_counts=True)
+            combos, counts = np.unique(levels[(levels != STRAY).all(1)], axis=0, return_counts=True)
             common = counts >= 10
             if common.sum() <= _MOST_REGIMES and counts[common].sum() >= _LEAST_COVERED * len(owner):
-                stepped, kept = [*stepped, j], found[common]
+                stepped, kept = [*stepped, j], combos[common]
         centres, reach = (
             [[float(points[j][part][level]) for j, level in zip(stepped, row, strict=True)] for row in kept]
             for part in (0, 1)
@@ -118,7 +118,7 @@ class Envelope:
         if not self.axes:
             return np.zeros(len(conditions), dtype=bool)
         along = _along(conditions, np.array(self.axes))
-        return ((along < self.low) | (along > self.high)).any(1)
+        return np.asarray(((along < self.low) | (along > self.high)).any(1))
 
 
 def natural_spline(x: Floats, knots: list[float]) -> Floats:

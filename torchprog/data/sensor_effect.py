@@ -56,11 +56,11 @@ def learn_effects(
     steadied = np.hstack(regimes.blocks(stretches.steadied(conditions)))
     levels, swings = Regression(stretches, design, candidates, steadied), stretches.fast(steadied[:, block <= 1])
     level = levels.solve(y)
-    affected, gain = level.any(0), np.zeros((simple.shape[1], y.shape[1]))
+    affected, gain = np.asarray(level.any(0)), np.zeros((simple.shape[1], y.shape[1]))
     for _ in range(3):
         rest = y - design @ level
         wear = stretches.slow(rest / _bounded(1 + simple @ gain))
-        for j in np.flatnonzero(rest.std(0) > 1e-5):
+        for j in np.flatnonzero(rest.std(0) > 1e-5).tolist():
             options = [each for each in candidates if block[each].max() <= 1]
             size = rest[:, j].std()
             gains = Regression(stretches, swings * wear[:, [j]] / size, options)

@@ -93,7 +93,8 @@ class Trials:
         sample, which = np.unique(self.positions, return_inverse=True)
         units, costly = self.fleet.select(sample), isinstance(member, JointModel)
         fold = assign_folds(units, 3 if costly else 10, member.seed)
-        parts, order = [], []
+        parts: list[Curve] = []
+        order: list[Integers] = []
         for k in np.unique(fold):
             rows = np.flatnonzero(fold[which] == k)
             # A lone failure cannot be held out: nothing would be left to learn from.

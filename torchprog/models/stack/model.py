@@ -130,11 +130,11 @@ class Stack(Model):
         each = {name: member_curves(member, fleet, seed) for name, member in self._members.items()}
         grid, source = _time_map(self._pool.mix([overall(each[name]) for name in self._pooled]), each[self.guide])
         moved = interpolate(grid, source, horizons) + (horizons - grid[:, -1:]).clamp_min(0)
-        return guide._user_draws(guide._standardise(fleet), seed, np.arange(len(fleet)), moved)
+        return guide._user_draws(guide._standardise(fleet).select, seed, np.arange(len(fleet)), moved)
 
     def _signals(self, fleet: Fleet, horizons: Tensor, seed: int) -> Signals:
         guide = self._members[self.guide]
-        return guide._user_signals(guide._standardise(fleet), seed, np.arange(len(fleet)), horizons)
+        return guide._user_signals(guide._standardise(fleet).select, seed, np.arange(len(fleet)), horizons)
 
     def _gives(self, hook: str) -> bool:
         return self._members[self.guide]._gives(hook)

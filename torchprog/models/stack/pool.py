@@ -12,8 +12,8 @@ from torch.nn.functional import logsigmoid
 from torchprog.calibration import HeldOut
 from torchprog.curves import horizon_at, interpolate, survival_at
 from torchprog.data.fleet import Fleet, Integers
+from torchprog.data.module import sample_units
 from torchprog.errors import DataError
-from torchprog.models.stages import sample_units
 from torchprog.survival.lifetimes import survival_levels
 
 Curve = tuple[Tensor, Tensor]  # Horizons and survival, each of shape (units, grid).
