@@ -45,7 +45,7 @@ def splits(name):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--model", default="Stack")
+    parser.add_argument("--model", default="LifeClock")
     parser.add_argument("--window", type=int, default=10)
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", "Ignoring .* constant")

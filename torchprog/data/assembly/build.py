@@ -209,4 +209,4 @@ def _within_life(owners: Owners, ticks: Floats, start: Floats, stop: Floats, fai
 
 def _refuse(wrong: Mask, units: Sequence[Label], problem: str) -> None:
     if wrong.any():
-        raise DataError(f"Units {listed(units[i] for i in np.flatnonzero(wrong))} {problem}")
+        raise DataError(f"Units {listed(units[i] for i in np.flatnonzero(wrong).tolist())} {problem}")
