@@ -165,7 +165,7 @@ class CoxVARX(Model):
 
     def _calibrate(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
         """Refit, without each fold, every stage that learns from failures, and predict that fold's units."""
-        held_out = HeldOut(fleet, min(_HELD_OUT / len(fleet), _AGES_PER_UNIT), self.seed)  # type: ignore[arg-type]
+        held_out = HeldOut(fleet, min(_HELD_OUT / len(fleet), _AGES_PER_UNIT), self.seed)
         folds, records = assign_folds(fleet, _FOLDS, self.seed), set(self._stages.library.units)
         usable = fleet.failed & np.array([unit in records for unit in fleet.units])
         if len(set(folds[usable])) < 3 or not held_out.failed.any():
