@@ -20,6 +20,11 @@ from torchprog.models.health import HealthModel
 CONFIGS = Path(__file__).parents[1] / "configs"
 
 
+def since(start):
+    now = os.times()
+    return f"{now.elapsed - start.elapsed:.1f} s ({sum(now[:4]) - sum(start[:4]):.1f} s of CPU)"
+
+
 def cop_change(log):
     """From the first tenth of a log to its last day."""
     cop = log.load / log.power
@@ -71,11 +76,11 @@ def field(_):
         data = yaml.safe_load((CONFIGS / f"chiller_{number}.yaml").read_text())["data"]["init_args"]
         path = Path(os.environ["TORCHPROG_DATA"], data["log"])
         flags = [f"--{name.replace('_', '-')}={value}" for name, value in data["columns"].items()]
-        start = time.perf_counter()
+        start = os.times()
         done = subprocess.run(
             [sys.executable, "-m", "torchprog", "health", path, *flags], capture_output=True, check=True
         )
-        print(f"\nChiller {number}: the command took {time.perf_counter() - start:.1f} s and wrote", end=" ")
+        print(f"\nChiller {number}: the command took {since(start)} and wrote", end=" ")
         print(len(done.stdout.splitlines()) - 1, "rows")
 
         log = HealthLog.read(path, **data["columns"])
@@ -105,10 +110,9 @@ def gibbs(_):
     config = yaml.safe_load((CONFIGS / "chiller_gibbs.yaml").read_text())
     paper = config["model"]["init_args"], config["data"]["init_args"]
     for title, (options, data) in {"Equation 28": paper, "The default model": ({"inference": "gibbs"}, {})}.items():
-        log, start = simulate_chiller(**data), time.perf_counter()
+        log, start = simulate_chiller(**data), os.times()
         checks = HealthModel(**options).fit(log).predict().diagnostics()
-        seconds = time.perf_counter() - start
-        print(f"{title}: {seconds:.1f} s, R-hat at most {checks.r_hat.max():.4f}, ESS at least {checks.ess.min():.0f}")
+        print(f"{title}: {since(start)}, R-hat at most {checks.r_hat.max():.4f}, ESS at least {checks.ess.min():.0f}")
 
 
 if __name__ == "__main__":

@@ -87,7 +87,8 @@ def test_a_mistake_gets_a_message_and_status_2(run, arguments, message):
 
 def test_the_simulated_config_writes_a_run_folder(request, tmp_path):
     config = request.config.rootpath / "configs/chiller_simulated.yaml"
-    assert main(["train", "--config", str(config), "--out", str(tmp_path)]) == 0
+    assert main(["train", "--config", str(config), "--out", str(tmp_path), "--model.physics=gordon_ng"]) == 0
+    assert "physics: gordon_ng\n" in (tmp_path / "config.yaml").read_text()
     metrics = json.loads((tmp_path / "metrics.json").read_text())
     assert metrics["excess_power_lo"] < metrics["true_excess"] < metrics["excess_power_hi"]
     figures = {"excess", "cop_change", "states", "parameters", "lambda", "qq"}

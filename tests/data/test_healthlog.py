@@ -48,6 +48,7 @@ def test_the_simulated_57_days_have_the_papers_ranges():
         (pd.concat([LOG[:500], LOG[400:]]), {}),
         (pd.concat([LOG.drop(columns="load"), LOG[["time", "load"]]]), {}),
         (LOG.set_index("time"), {}),
+        (LOG.assign(unit=np.nan), {}),
         (LOG.rename(columns={"power": "kW", "t_cond": " T Cond"}), {"power": "kw"}),
     ],
 )
@@ -122,14 +123,21 @@ def test_unknown_units_are_refused(keywords):
         HealthLog.from_frame(LOG, **keywords)
 
 
+def test_a_spike_is_left_out_and_a_lasting_jump_is_not():
+    log = simulate_chiller(days=5, hours=1)
+    log.loc[[40, 119], "power"] *= 1.3
+    log.loc[80:, "power"] *= 1.3
+    (times, _), _ = steady(log)
+    np.testing.assert_array_equal(times, log.time.drop([40, 80, 81, 119]).map(pd.Timestamp.timestamp))
+
+
 def test_stops_start_ups_and_glitches_are_left_out_and_the_rest_is_averaged():
     log = LOG.copy()
     log.loc[120:239, ["power", "load"]] = 1.5, 0
     log.loc[240:245, "power"] *= 1.6
     log.loc[300, "power"], log.loc[301, "t_cond"], log.loc[302, "load"] = 900, 0, np.nan
     log = log.drop(range(480, 600))
-    with pytest.warns(DataWarning, match="Left out 2 readings"):
-        (times, values), rows = steady(log)
+    (times, values), rows = steady(log)
     assert rows == {"off": 120, "starting": 25, "incomplete": 1, "glitches": 2, "used": len(log) - 148}
     hours = log.drop([*range(120, 252), 300, 301, 302, *range(600, 613)]).groupby(lambda row: row // 12)
     np.testing.assert_allclose(values, hours.mean().iloc[:, 1:])

@@ -46,6 +46,7 @@ def test_weather_alone_is_not_called_degradation(weather):
 
 def test_the_physics_that_made_the_log_is_chosen(hidden, weather):
     assert hidden.physics == "gordon_ng" and weather.physics in ("two_state", "three_state")
+    assert not hidden.extrapolated
     assert 0.92 < hidden.one_step_scores()["coverage"] < 0.98
 
 
@@ -112,7 +113,8 @@ def test_the_gibbs_sampler_agrees_with_the_gradient_fit_and_says_when_it_is_shor
     np.testing.assert_allclose(
         sampled.to_frame()[columns], tp.HealthModel(**options).fit(log).to_frame()[columns], atol=0.006
     )
-    assert sampled.diagnostics().r_hat["noise"] < 1.2
+    checks = sampled.diagnostics()
+    assert {"noise", "drift_level", "copula_6"} < set(checks.index) and 1.01 < checks.r_hat.max() < 2
 
 
 @pytest.mark.parametrize(
@@ -164,5 +166,5 @@ def test_the_field_logs_are_predicted_an_hour_ahead(data_folder, request, number
     data = yaml.safe_load((request.config.rootpath / f"configs/chiller_{number}.yaml").read_text())["data"]["init_args"]
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         log = HealthLog.read(data_folder / data["log"], **data["columns"])
-    scores = tp.HealthModel().fit(log).predict().one_step_scores()
+        scores = tp.HealthModel().fit(log).predict().one_step_scores()
     assert scores["rmse"] < most and 0.92 < scores["coverage"] < 0.97

@@ -68,7 +68,7 @@ def test_a_machine_does_not_depend_on_the_others(model):
 
 
 def test_what_was_known_at_a_time_owes_nothing_to_later_readings(model):
-    changed = LOG.assign(power=LOG.power * np.where(LOG.index < 440, 1, 1.3))
+    changed = LOG.assign(power=LOG.power * np.where(LOG.index < 440, 1, 1.05))
     whole, cut = model.predict(changed), model.predict(LOG[:440])
     assert_frame_equal(whole.to_frame(as_known=True)[:110], cut.to_frame(as_known=True), atol=1e-8)
     assert_frame_equal(whole.one_step()[:110], cut.one_step())
@@ -108,6 +108,12 @@ def test_a_refused_log_leaves_the_model_as_it_was(model, action, log, message):
     with pytest.raises(DataError, match=message):
         getattr(model, action)(log)
     assert_frame_equal(model.to_frame(), before)
+
+
+def test_a_spike_in_the_newest_reading_raises_a_warning_and_no_alarm(model):
+    with pytest.warns(DataWarning, match="Left out 1 readings"):
+        health = model.predict(LOG[402:403].assign(power=LOG.power * 1.5))
+    assert_frame_equal(health.to_frame(), model.to_frame())
 
 
 def test_a_fit_that_is_cut_short_says_so():

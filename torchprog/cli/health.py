@@ -74,9 +74,8 @@ def main(argv: Sequence[str]) -> None:
         if arguments.table in ("health", "states"):
             tables[unit] = (health.to_frame if arguments.table == "health" else health.states)(arguments.as_known)
         else:
-            tables[unit] = {"cop": health.cop_change, "one-step": health.one_step, "forecast": forecast.to_frame}[
-                arguments.table
-            ]()
+            others = {"cop": health.cop_change, "one-step": health.one_step, "forecast": forecast.to_frame}
+            tables[unit] = others[arguments.table]()
     if arguments.save:
         model.save(arguments.save)
     write_table(join_frames(tables), arguments.out)
@@ -111,8 +110,11 @@ def health_model(arguments: argparse.Namespace, paths: Sequence[str], saved: str
     elif "response" in keywords:
         raise OptionError("--response needs the machine's physics: --physics FILE.py:FUNCTION.")
     model = resolve("HealthModel")(**options)
+    log = HealthLog.read(list(paths), **keywords, **file_keywords(arguments))
     if saved is None:
-        return model.fit(HealthLog.read(list(paths), **keywords, **file_keywords(arguments)))
+        if log.clock.seconds is None:
+            print("The times are numbers. To average readings and drop start-ups, give --time-unit.", file=sys.stderr)
+        return model.fit(log)
 
     loaded = resolve("load")(saved)
     if not isinstance(loaded, type(model)):
@@ -121,7 +123,7 @@ def health_model(arguments: argparse.Namespace, paths: Sequence[str], saved: str
         if name not in ("physics", "threshold") and getattr(model, name) != getattr(loaded, name):
             raise OptionError(f"{saved} was fitted with {name} {getattr(loaded, name)}. To change it, fit again.")
         setattr(loaded, name, getattr(model, name))
-    return loaded.update(HealthLog.read(list(paths), **keywords, **file_keywords(arguments)))
+    return loaded.update(log)
 
 
 def _account(health: Any) -> str:

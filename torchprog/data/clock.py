@@ -72,7 +72,7 @@ class Clock:
 
     def moment(self, value: Any) -> float:
         """One time from an option."""
-        times = to_times(pd.Series([str(value)], name="time"))
+        times: Any = to_times(pd.Series([str(value)], name="time"))
         if isinstance(times, pd.DatetimeIndex) != self.dated or pd.isna(times[0]):
             kind = "a date such as 2025-01-31" if self.dated else "a number"
             raise OptionError(f"{value!r} is not a time of this log's kind. Give {kind}.")

@@ -24,6 +24,7 @@ CHILLER_CONDITIONS = ("load", "t_cond", "t_evap")
 ONLY_MACHINE = ""
 
 _UNIT_NAMES = ("unit", "machine", "chiller")
+_SEPARATORS = str.maketrans("_()[],.", " " * 7)
 _DIALECT = ("header", "sheet", "encoding", "delimiter", "decimal")
 
 
@@ -63,7 +64,7 @@ class HealthLog:
         dialect = {name: keywords.pop(name) for name in _DIALECT if name in keywords}
         labels = [keywords["unit"]] if keywords.get("unit") else _UNIT_NAMES
         expected = [keywords.get(name) or name for name in ("time", "power", "cop", "response", *CHILLER_CONDITIONS)]
-        paths = path if isinstance(path, list | tuple) else [path]
+        paths = [path] if isinstance(path, str) or not isinstance(path, Sequence) else path
         tables = [read_table(each, labels=labels, expected=expected, **dialect) for each in paths]
         for table in tables[1:]:
             table.columns = [find_name(name, tables[0].columns) or name for name in table.columns]
@@ -128,9 +129,7 @@ class HealthLog:
             wanted |= {"load": load, "t_cond": t_cond, "t_evap": t_evap}
         columns = {role: _find(frame, name, role) for role, name in wanted.items()}
         time = _find(frame, time, "time")
-        unit = (
-            _find(frame, unit, "unit") if unit else next(filter(None, (find_name(x, frame) for x in _UNIT_NAMES)), None)
-        )
+        unit = _find(frame, unit, "unit") if unit else _id_column(frame)
         frame = frame[list(dict.fromkeys([time, *columns.values(), *filter(None, [unit])]))]
         frame = frame[frame[time].astype(str).str.strip() != time].drop_duplicates()
         if not len(frame):
@@ -148,7 +147,8 @@ class HealthLog:
             else:
                 used = values["power"] * lookup("power_unit", power_unit, KILOWATTS)
             values = {"power": used, "load": cooling} | to_kelvin(values, columns, temperature_unit)
-        times, table = to_times(frame[time], day_first), np.column_stack(list(values.values()))
+        times: Any = to_times(frame[time], day_first)
+        table = np.column_stack(list(values.values()))
         codes, labels = to_labels(frame[unit]) if unit else (np.zeros(len(frame), int), [ONLY_MACHINE])
         placed = ~pd.isna(times) & (codes >= 0)
         if not placed.any():
@@ -160,9 +160,6 @@ class HealthLog:
             if (rows := placed & (codes == code)).any():
                 machines[label] = in_order(Readings(clock.to_floats(times[rows]), table[rows]), clock, label)
         return cls(machines, tuple(values)[1:], clock, factor)
-
-
-_SEPARATORS = str.maketrans("_()[],.", " " * 7)
 
 
 def in_order(readings: Readings, clock: Clock, label: Label) -> Readings:
@@ -182,6 +179,11 @@ def in_order(readings: Readings, clock: Clock, label: Label) -> Readings:
 def of_machine(label: Label) -> str:
     """Words that name a machine in a message, if it has a name."""
     return "" if label == ONLY_MACHINE else f" of machine {label!r}"
+
+
+def _id_column(frame: pd.DataFrame) -> str | None:
+    found = [_find(frame, name, "unit") for name in _UNIT_NAMES if find_name(name, frame.columns)]
+    return next((name for name in found if frame[name].notna().any()), None)
 
 
 def _find(frame: pd.DataFrame, name: str, role: str) -> str:

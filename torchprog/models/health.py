@@ -3,8 +3,8 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict, replace
-from typing import Any, Self
+from dataclasses import asdict
+from typing import Any, Literal, Self
 
 import lightning as L
 import numpy as np
@@ -53,7 +53,7 @@ class HealthModel(Saveable):
     def __init__(
         self,
         *,
-        physics: Callable[..., torch.Tensor] | str = "auto",
+        physics: Literal["auto", "gordon_ng", "three_state", "two_state"] | Callable[..., torch.Tensor] = "auto",
         baseline: float | tuple[float | str, float | str] = 0.1,
         threshold: float = 0.03,
         interval: float = 60.0,
@@ -135,7 +135,7 @@ class HealthModel(Saveable):
         machines = dict(self._machines)
         for label, new in self._match(_as_log(log)).items():
             joined = in_order(_joined(machines[label].readings, new), self._clock, label)
-            machines[label] = replace(machines[label], readings=joined)
+            machines[label] = machines[label].with_readings(joined, label)
         self._machines = machines
         return self
 
@@ -158,7 +158,7 @@ class HealthModel(Saveable):
         machine = self._machines[label]
         if given is not None:
             earlier = machine.readings.select(machine.readings.times < given[label].times[0])
-            machine = replace(machine, readings=_joined(earlier, given[label]))
+            machine = machine.with_readings(_joined(earlier, given[label]), label)
         physics = {each.name: each for each in self._candidates()}.get(machine.physics)
         if physics is None:
             raise OptionError(f"This model was fitted with the physics {machine.physics}. Set that, or fit again.")

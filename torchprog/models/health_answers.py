@@ -39,8 +39,6 @@ class Health:
         rows: How many of the log's rows were `used`, `off`, `starting`, `incomplete` and `glitches`.
         readings: The steady readings: `time`, `power` and the conditions.
         sampled: Whether the parameters come from the Gibbs sampler.
-        extrapolated: The conditions whose reference value lies well outside the last fifth of the readings. The excess
-            then leans on the physics more than its interval shows.
     """
 
     @torch.no_grad()
@@ -54,7 +52,7 @@ class Health:
         threshold: float,
         seed: int,
     ) -> None:
-        (times, values), self.rows = machine.rules.apply(machine.readings, of_machine(unit))
+        (times, values), self.rows = machine.rules.apply(machine.readings)
         within = (machine.baseline[0] <= times) & (times <= machine.baseline[1])
         if not within.any():
             raise DataError(f"The log{of_machine(unit)} has no steady reading in the baseline period of the fit.")
@@ -66,12 +64,6 @@ class Health:
             {"time": clock.to_user(times)} | dict(zip(("power", *names), values.T, strict=True))
         )
 
-        recent = values[-max(len(times) // 5, LEAST_READINGS) :, 1:]
-        margin = np.ptp(recent, axis=0) / 4 + 1e-3 * np.abs(recent).mean(0)
-        bounds = zip(names, recent.min(0) - margin, recent.max(0) + margin, strict=True)
-        self.extrapolated = [
-            x for x, low, high in bounds if x in physics.conditions and not low <= self.reference[x] <= high
-        ]
         self.sampled = bool(machine.diagnostics)
 
         self._machine, self._settings, self._clock, self._seed, self._now = machine, settings, clock, seed, times[-1]
@@ -95,6 +87,16 @@ class Health:
                 f"The physics {self.physics} gave no finite answer{of_machine(unit)}. Look for extreme readings."
             )
 
+    @property
+    def extrapolated(self) -> list[str]:
+        """The conditions whose reference value lies so far outside the last fifth of the readings that the gap is
+        worth 5% of the power. The excess then leans on the physics more than its interval shows.
+        """
+        scaled, recent = self._physics, self._conditions[-max(len(self._power) // 5, LEAST_READINGS) :]
+        nearest = scaled.reference + (scaled.reference.clamp(*recent.aminmax(dim=0)) - scaled.reference).diag()
+        there, here = (scaled.physics.response(scaled.origin, x) for x in (nearest, scaled.reference))
+        return [name for name, x in zip(scaled.physics.conditions, there / here, strict=True) if abs(x - 1) > 0.05]
+
     def to_frame(self, as_known: bool = False, level: float = 0.95) -> pd.DataFrame:
         """`time`, `excess_power`, `excess_power_lo`, `excess_power_hi`, `p_degraded`, and then the health states.
 
@@ -110,8 +112,8 @@ class Health:
 
     def states(self, as_known: bool = False, level: float = 0.95) -> pd.DataFrame:
         """Each health state and its drift a day (or a unit of time), with `_lo` and `_hi`."""
-        belief, names = self._beliefs.known_states if as_known else self._beliefs.states, self._physics.physics.guesses
-        names = [*names, *(f"{name}_drift" for name in names)]
+        belief, states = self._beliefs.known_states if as_known else self._beliefs.states, self._physics.physics.guesses
+        names = [*states, *(f"{name}_drift" for name in states)]
         bands = [_band(name, Mixture(*(x[..., i] for x in belief)), level) for i, name in enumerate(names)]
         return self._frame({name: column for band in bands for name, column in band.items()}, as_known)
 

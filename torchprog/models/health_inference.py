@@ -26,7 +26,7 @@ STEPS_PER_BATCH = 50_000  # Of all draws together: bounds the memory on long log
 _PASSES = 3
 _KEPT_DRAWS = 1000
 _INCREMENTS = 2000
-_WARM_UP, _BLOCK = 100, 250
+_WARM_UP, _BLOCK = 60, 100
 
 
 class Posterior(NamedTuple):
@@ -88,7 +88,7 @@ class HealthFit(TrainingModule):
             self.register_buffer(name, None, persistent=False)
         self.mode = nn.Parameter(dynamics.prior_mean.clone(), requires_grad=False)
         self.step = nn.Parameter(self.mode.new_zeros(dynamics.free))
-        errors = self.response - physics.physics(physics.origin, conditions) / physics.scale
+        errors = self.response - physics.physics.response(physics.origin, conditions) / physics.scale
         self.mode[0] = (errors.diff(dim=0).std() / 2).clamp(min=1e-4).log()
         if dynamics.disturbance:
             self.mode[dynamics.names.index("disturbance")] = (errors.std() / 2).clamp(min=1e-4).log()

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchprog.data.clock import Clock
 from torchprog.data.fleet import Floats, Label
 from torchprog.data.healthlog import HealthLog, Readings, of_machine
-from torchprog.data.steady import SteadyState
+from torchprog.data.steady import SteadyState, warn_of_glitches
 from torchprog.errors import DataError, DataWarning
 from torchprog.models.health_inference import HealthFit, Posterior
 from torchprog.statespace.dynamics import Dynamics
@@ -82,7 +82,8 @@ class Machine:
         rules = SteadyState.fit(readings, chiller, settings.startup * minute, settings.interval * minute)
         if log.load_factor is not None:
             rules.check_units(readings, log.load_factor)
-        (times, values), counts = rules.apply(readings, of_machine(label))
+        (times, values), counts = rules.apply(readings)
+        warn_of_glitches(counts["glitches"], of_machine(label))
         if len(times) < LEAST_READINGS:
             averaged = " after averaging" if rules.interval else ""
             raise TooShortError(
@@ -128,6 +129,12 @@ class Machine:
             posterior, diagnostics = best.laplace(), {}
         scaling = best.physics.arguments()
         return cls(readings, rules, baseline, reference, span, step, name, scaling, scores, posterior, diagnostics)
+
+    def with_readings(self, readings: Readings, label: Label) -> Machine:
+        """The same fit on other readings, with a warning if they bring more glitches."""
+        before, after = (self.rules.apply(each)[1]["glitches"] for each in (self.readings, readings))
+        warn_of_glitches(after - before, of_machine(label))
+        return replace(self, readings=readings)
 
     def to_state(self) -> dict[str, Any]:
         readings = [torch.tensor(part) for part in self.readings]

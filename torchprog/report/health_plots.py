@@ -63,9 +63,8 @@ def plot_parameters(health: Health) -> Figure:
         signed = name == "correlation"
         values = draws[name] if signed else np.log10(draws[name])
         density = stats.gaussian_kde(values, weights=weights)
-        x = np.linspace(
-            *(np.quantile(values, [0.001, 0.999]) + np.array([-2, 2]) * density.covariance[0, 0] ** 0.5), 150
-        )
+        margin = 2 * density.covariance[0, 0] ** 0.5
+        x = np.linspace(values.quantile(0.001) - margin, values.quantile(0.999) + margin, 150)
         x = x.clip(-1, 1) if signed else x
         axes.fill_between(x if signed else 10**x, density(x), color=_BLUE, alpha=0.5, linewidth=0)
         axes.set(xscale="log" if np.ptp(x) > 1.5 and not signed else "linear", xlabel=name, yticks=[], ylim=(0, None))

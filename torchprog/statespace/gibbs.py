@@ -11,7 +11,7 @@ from torchprog.statespace.dynamics import Dynamics
 from torchprog.statespace.kalman import Filtered, StateSpace, kalman_filter
 from torchprog.statespace.smoother import backward_chain, sample_paths
 
-_CANDIDATES = 3
+_CANDIDATES, _COPULA_CANDIDATES = 3, 9
 _FREEDOM = 10
 
 
@@ -79,7 +79,7 @@ class Gibbs:
 
     def _collapsed_step(self, candidates: int) -> tuple[StateSpace, Filtered]:
         """Choose among the current point and draws of a Student distribution, by their importance weights."""
-        free, chains = self.dynamics.free, len(self.parameters)
+        free = self.dynamics.free
         options = self.parameters.repeat(1 + candidates, 1, 1)
         noise = torch.randn_like(options[1:, :, :free])
         noise = noise * (_FREEDOM / _chi_squared(_FREEDOM, noise[..., :1])).sqrt()
@@ -88,9 +88,7 @@ class Gibbs:
         model = self.dynamics(options)._replace(design=self.design)
         filtered = kalman_filter(model, self.y)
         weights = filtered.innovations.log_likelihood + self.dynamics.log_priors(options).sum(-1)
-        weights = (weights + (_FREEDOM + free) / 2 * (distance / _FREEDOM).log1p()).nan_to_num(-math.inf)
-        gumbel = -torch.empty_like(weights).exponential_().log()
-        chosen = (weights + gumbel).argmax(0), torch.arange(chains, device=weights.device)
+        chosen = _choose(weights + (_FREEDOM + free) / 2 * (distance / _FREEDOM).log1p())
         self.parameters = options[chosen]
         transition = model.transition.expand_as(model.state_noise)[chosen]
         model = model._replace(transition=transition, state_noise=model.state_noise[chosen], noise=model.noise[chosen])
@@ -124,18 +122,27 @@ class Gibbs:
         return residuals / factor[:, None]
 
     def _copula_step(self, residuals: Tensor, warming: bool) -> None:
-        """A Metropolis step on equation 33. The proposal keeps the prior, so the likelihood alone decides."""
+        """A Metropolis step on equation 33 with several proposals, which cost hardly more than one.
+
+        They and the current point lie alike around one pivot, and every move keeps the prior, so the likelihood alone
+        chooses among them.
+        """
         raw = self.parameters[:, len(self.dynamics.names) :]
         # The increments hold the strength and the first waves far more tightly than the last.
         waves = torch.arange(1, raw.shape[1] + 1, dtype=raw.dtype, device=raw.device)
         angle = (self.stride * waves**1.5 / 4).clamp(max=math.pi / 2)
-        proposal = angle.cos() * raw + angle.sin() * torch.randn_like(raw)
-        both = self.dynamics.copula.at(torch.stack([raw, proposal]))
-        gain = both.log_density(*self.dynamics.linked(residuals)).sum(-1).diff(dim=0).T
-        accepted = gain > torch.rand_like(gain).log()
-        raw.copy_(torch.where(accepted, proposal, raw))
+        pivot = (angle.cos() * raw + angle.sin() * torch.randn_like(raw)).expand(_COPULA_CANDIDATES, -1, -1)
+        options = torch.cat([raw[None], angle.cos() * pivot + angle.sin() * torch.randn_like(pivot)])
+        chosen = _choose(self.dynamics.copula.at(options).log_density(*self.dynamics.linked(residuals)).sum(-1))
+        raw.copy_(options[chosen])
         if warming:
-            self.stride = self.stride * (0.1 * (accepted.to(raw.dtype).mean() - 0.3)).exp()
+            self.stride = self.stride * (0.1 * ((chosen[0] > 0).to(raw.dtype).mean() - 0.6)).exp()
+
+
+def _choose(log_weights: Tensor) -> tuple[Tensor, Tensor]:
+    """For weights of shape (options, chains), the index of one option a chain, drawn by Gumbel's trick."""
+    scores = log_weights.nan_to_num(-math.inf) - torch.empty_like(log_weights).exponential_().log()
+    return scores.argmax(0), torch.arange(scores.shape[1], device=scores.device)
 
 
 def _chi_squared(freedom: Tensor | float, like: Tensor) -> Tensor:

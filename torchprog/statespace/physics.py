@@ -71,7 +71,7 @@ class Physics(NamedTuple):
             )
         return cls(function, name, conditions, guesses)
 
-    def __call__(self, states: Tensor, conditions: Tensor) -> Tensor:
+    def response(self, states: Tensor, conditions: Tensor) -> Tensor:
         """From states (..., states) and conditions (..., conditions) to the response, shape (..., 1)."""
         named = dict(zip(self.guesses, states.unbind(-1), strict=True))
         return self.function(*conditions.unbind(-1), **named)[..., None]
@@ -117,12 +117,11 @@ class ScaledPhysics(nn.Module):
 
     def bent(self, conditions: Tensor) -> ScaledPhysics:
         """The same with curvatures, for a log with these conditions."""
-        slopes = linearise(lambda x, states: self.physics(states, x), conditions, self.origin)[1][:, 0].mean(0)
+        slopes = linearise(lambda x, states: self.physics.response(states, x), conditions, self.origin)[1][:, 0].mean(0)
         slopes = slopes.nan_to_num(0, 0, 0) / self.scale
         strongest = (slopes * conditions.std(0)).abs().argsort(descending=True)[:2]
-        return ScaledPhysics(
-            self.physics, **self.arguments() | {"effects": slopes.diag()[:, strongest], "linear": False}
-        )
+        effects = slopes.diag()[:, strongest]
+        return ScaledPhysics(self.physics, self.origin, self.basis, self.reference, effects, self.scale, linear=False)
 
     @classmethod
     def fit(cls, physics: Physics, conditions: Tensor, response: Tensor, reference: Tensor) -> ScaledPhysics:
@@ -134,22 +133,22 @@ class ScaledPhysics(nn.Module):
         ridge = _RESOLUTION / 100 * np.sqrt(len(response)) * np.eye(count)
 
         def errors(x: np.ndarray) -> np.ndarray:
-            fitted = physics(guess + steps * guess.new_tensor(x), conditions)[:, 0]
+            fitted = physics.response(guess + steps * guess.new_tensor(x), conditions)[:, 0]
             return np.r_[((fitted - response) / scale).numpy(), ridge @ x]
 
         def slopes(x: np.ndarray) -> np.ndarray:
-            jacobian = linearise(physics, guess + steps * guess.new_tensor(x), conditions)[1][:, 0]
+            jacobian = linearise(physics.response, guess + steps * guess.new_tensor(x), conditions)[1][:, 0]
             return np.r_[(jacobian * steps / scale).numpy(), ridge]
 
         origin = guess + steps * guess.new_tensor(least_squares(errors, np.zeros(count), slopes).x)
-        fitted, jacobian = (x[:, 0] for x in linearise(physics, origin, conditions))
+        fitted, jacobian = (x[:, 0] for x in linearise(physics.response, origin, conditions))
         size = jacobian.square().mean(0).sqrt()
         eye = torch.eye(count, dtype=size.dtype, device=size.device)
         gram = (jacobian / size).T @ (jacobian / size) / len(response) + _RESOLUTION**2 * eye
         white = torch.linalg.inv(torch.linalg.cholesky(gram)).T / size[:, None]
         rotation, triangle = torch.linalg.qr(torch.cat([(fitted @ jacobian @ white)[:, None], eye[:, 1:]], 1))
         basis = scale * white @ (rotation * torch.where(triangle.diagonal() < 0, -1, 1))
-        moved = linearise(physics, origin + 0.1 * basis.sum(1), conditions)[1][:, 0]
+        moved = linearise(physics.response, origin + 0.1 * basis.sum(1), conditions)[1][:, 0]
         linear = torch.equal(first, jacobian) and torch.equal(first, moved)
         return cls(physics, origin, basis, reference, reference.new_zeros(len(reference), 0), scale, linear)
 
@@ -159,7 +158,7 @@ class ScaledPhysics(nn.Module):
 
     def forward(self, state: Tensor, conditions: Tensor) -> Tensor:
         """The scaled response, shape (..., 1)."""
-        response = self.physics(self.states(state), conditions) / self.scale
+        response = self.physics.response(self.states(state), conditions) / self.scale
         if not self.curvatures:
             return response
         u = (conditions - self.reference) @ self.effects
@@ -169,7 +168,7 @@ class ScaledPhysics(nn.Module):
 
 def _checked_slopes(physics: Physics, guess: Tensor, conditions: Tensor) -> Tensor:
     try:
-        value, jacobian = linearise(physics, guess, conditions)
+        value, jacobian = linearise(physics.response, guess, conditions)
     except (AttributeError, RuntimeError, TypeError, ValueError) as error:
         raise OptionError(
             f"The physics {physics.name} failed ({error}). Write it with torch's elementwise operations."
