@@ -175,6 +175,7 @@ MISTAKES = {
     f"plan model.pt {TABLES} {TERMS} --out old --spares old": "would overwrite",
     f"report model.pt {TABLES} --planned-cost 5 --out old": "both",
     "report model.pt --out old": "Name the readings",
+    "report readings.csv --out old": "A log goes after --health",
     "demo --out .": "holds other files",
 }
 

@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import torchprog as tp
+from torchprog.cli.main import main
 from torchprog.curves import Curves
 from torchprog.data.chiller_simulation import simulate_chiller
 from torchprog.data.pumps import pump_tables
@@ -136,6 +137,13 @@ def test_a_chiller_gets_its_own_page(visit):
     assert page.text_content("h2") == f"Machine {IMAGE}"
     assert page.text_content(".cards b") == f"{health.to_frame()['excess_power'].iloc[-1]:+.1%}"
     assert page.evaluate("document.images.length >= 4 && [...document.images].every(image => image.naturalWidth)")
+
+
+def test_the_command_takes_a_chillers_log(tmp_path):
+    simulate_chiller(drift=0.2).rename(columns={"power": "kW"}).to_csv(tmp_path / "log.csv", sep=";", decimal=",")
+    flags = ["--power", "kW", "--physics", "gordon_ng", "--copula", "independence", "--out", str(tmp_path / "a.html")]
+    assert main(["report", "--health", str(tmp_path / "log.csv"), *flags]) == 0
+    assert "<b>&gt;99%</b>chance that it is above 3%" in (tmp_path / "a.html").read_text("utf-8")
 
 
 def test_the_sensor_that_shows_the_wear_drives_the_prognosis(model):

@@ -11,7 +11,7 @@ from torchprog.cli.flags import add_file_flags, add_fleet_flags, command_parser,
 from torchprog.cli.health import add_health_flags, health_model
 from torchprog.cli.output import check_outputs
 from torchprog.cli.recall import fleet_for, running
-from torchprog.errors import OptionError
+from torchprog.errors import ModelFileError, OptionError
 from torchprog.exports import resolve
 
 
@@ -35,8 +35,12 @@ def _fleet(parser: argparse.ArgumentParser, argv: Sequence[str]) -> tuple[argpar
     add_fleet_flags(parser, optional=True)
     arguments = parser.parse_intermixed_args(argv)
     _check(arguments, [arguments.model, *input_files(arguments)])
-    terms, model = cost_keywords(arguments), saved_model(arguments)
-    if not arguments.readings and not arguments.events:
+    terms, alone = cost_keywords(arguments), not arguments.readings and not arguments.events
+    try:
+        model = saved_model(arguments)
+    except ModelFileError as error:
+        raise ModelFileError(f"{error}{' A log goes after --health.' * alone}") from error
+    if alone:
         if not isinstance(model, resolve("HealthModel")):
             raise OptionError("Name the readings of the running units after the model.")
         return arguments, {"model": model}
