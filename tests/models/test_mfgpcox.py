@@ -55,7 +55,7 @@ def test_the_survival_integral_is_the_closed_form_of_a_gompertz_hazard(split, mo
     plain = copy.deepcopy(model)
     parts: MFGPCoxParts = plain.parts
     cox, b, rho = parts.heads.cox, np.array([-3.0, -5.0]), np.array([4.0, 5.0])
-    cox.origin = torch.tensor(np.column_stack([b, rho, [0, 0], [0, 0]]))
+    cox.origin = torch.tensor(np.column_stack([b, rho, np.zeros((2, 3))]))
     cox.shift.zero_(), cox.centre.zero_(), cox.root.zero_(), parts.late.fill_(-50)
     prognosis = plain.predict(tp.Fleet.from_frames(None, pd.DataFrame({"unit": [1], "time": [40], "failed": [0]})))
 

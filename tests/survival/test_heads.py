@@ -38,12 +38,16 @@ def fitted(name, units=500, labelled=1.0, **options):
     ages, weight = exposure_nodes(torch.tensor(entry), torch.tensor(end))
     signals = (torch.tensor(rate)[:, None] * ages.clamp_max(2))[:, None, :, None].expand(-1, 2, -1, -1)
     known = np.where((random.random(units) < labelled)[:, None], np.eye(2)[mode], 1)
-    design = cox.regressors(ages, torch.tensor(x)[:, None], signals)
-    data, heads = Exposure(design, weight, torch.tensor(failed).double(), torch.tensor(known).log()), Heads(cox)
+    heads = Heads(cox)
+
+    def exposure(index):
+        design = cox.regressors(ages[index], torch.tensor(x)[index, None], signals[index])
+        return Exposure(design, weight[index], torch.tensor(failed[index]).double(), torch.tensor(known[index]).log())
+
     with isolated(0):
         fleet = Fleet.from_frames(None, pd.DataFrame({"unit": range(units), "time": end, "failed": failed}))
         parts = torch.nn.ModuleDict({"heads": heads})
-        fit_heads(parts, lambda index: Exposure._make(part[index] for part in data), fleet, None, 0)
+        fit_heads(parts, exposure, fleet, None, 0)
         draws = cox.draw(torch.randn(2000, 1, cox.origin.shape[1], dtype=torch.float64)).detach()
     return heads, draws
 

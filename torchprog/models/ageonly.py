@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchprog.curves import Curves, restricted_mean
 from torchprog.data.fleet import Fleet, Label
+from torchprog.data.folder import FleetFolder
 from torchprog.models.base import Model, check_count
 from torchprog.prognosis import ANY_MODE
 from torchprog.survival.lifetimes import Lifetimes, fit_lifetimes
@@ -31,7 +32,7 @@ class AgeOnly(Model):
         check_count("seed", seed, least=0)
         self.seed = seed
 
-    def fit(self, fleet: Fleet, trainer: L.Trainer | None = None) -> Self:
+    def fit(self, fleet: Fleet | FleetFolder, trainer: L.Trainer | None = None) -> Self:
         """Learn from the units' ages and outcomes. Nothing here is trained by gradient, so `trainer` is unused."""
         return super().fit(_without_columns(fleet) if isinstance(fleet, Fleet) else fleet, trainer)
 

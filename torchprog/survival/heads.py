@@ -15,6 +15,7 @@ from torchprog.survival.baseline import Baseline
 Guide = Literal["joint", "mean_field"]
 
 MAX_LOG_HAZARD = 25.0
+_DRIFT_SCALE = 10.0
 _RATE_PRIOR = (1.0, 0.05)  # Shape and rate of the paper's Gamma prior on ρ, for ages in units of a typical life.
 
 
@@ -64,6 +65,9 @@ class ModeHead(nn.Module):
 class CoxHead(nn.Module):
     """For each mode, log h(t) = log h₀(t) + γᵀx + βᵀf(t), with normal priors on all coefficients.
 
+    Sensors that wear together are nearly collinear, and a fleet has few failures. So β = c·d + e, where d is the
+    direction in which the mode's signals drift over life, c is free, and e is shrunk as far as the evidence favours.
+
     The guide is written in coordinates that `start` whitens, in which one learning rate suits every fleet.
 
     Args:
@@ -76,6 +80,7 @@ class CoxHead(nn.Module):
         point: Whether γ and β are point estimates, as in the paper.
     """
 
+    drift: Tensor
     centre: Tensor
     prior_scale: Tensor
     origin: Tensor
@@ -88,10 +93,11 @@ class CoxHead(nn.Module):
         super().__init__()
         self.baseline, self.signals, self.joint = baseline, signals, guide == "joint"
         self.gamma_rate = not self.joint and baseline.name == "exponential"
-        effects = baseline.knots.new_ones(covariates + signals)
+        effects = baseline.knots.new_tensor([1.0] * covariates + [_DRIFT_SCALE] * bool(signals) + [1.0] * signals)
         scale = torch.cat([baseline.prior_scale(), effects])
         self.random = len(scale) - (len(effects) if point else 0)
         self.register_buffer("prior_scale", scale)
+        self.register_buffer("drift", scale.new_zeros(modes, signals))
         self.register_buffer("centre", scale.new_zeros(modes, len(scale)))
         self.register_buffer("origin", scale.new_zeros(modes, len(scale)))
         self.register_buffer("axes", scale.expand(modes, -1).diag_embed())
@@ -107,12 +113,13 @@ class CoxHead(nn.Module):
         """
         shape = (len(ages), len(self.origin), ages.shape[1], -1)
         parts = [self.baseline(ages)[:, None].expand(shape), covariates[:, None, None].expand(shape)]
-        return torch.cat(parts if signals is None else [*parts, signals], -1)
+        return torch.cat(parts if signals is None else [*parts, signals @ self.drift[..., None], signals], -1)
 
     def split(self, coefficients: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The baseline's coefficients, γ and β, from shape (..., modes, coefficients)."""
-        first, last = self.baseline.functions, coefficients.shape[-1] - self.signals
-        return coefficients[..., :first], coefficients[..., first:last], coefficients[..., last:]
+        first, last = self.baseline.functions, coefficients.shape[-1] - self.signals - bool(self.signals)
+        beta = coefficients[..., last + 1 :] + coefficients[..., last : last + 1] * self.drift
+        return coefficients[..., :first], coefficients[..., first:last], beta
 
     def start(self, mode: Tensor, precision: Tensor, growth: float = 1) -> None:
         """Start the guide at a Laplace approximation, from a sample that is `growth` times smaller than the fleet."""

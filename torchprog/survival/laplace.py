@@ -11,7 +11,7 @@ _WIDEST = 30.0
 
 @torch.no_grad()
 def start_heads(heads: Heads, data: Exposure, growth: float = 1) -> None:
-    """Centre the regressors, choose the scale of β's prior by the evidence, and start the guides at the mode.
+    """Find the signals' drift, centre the regressors, scale the priors by the evidence, and start the guides.
 
     Args:
         heads: To start.
@@ -20,6 +20,11 @@ def start_heads(heads: Heads, data: Exposure, growth: float = 1) -> None:
     """
     cox = heads.cox
     share = data.evidence.softmax(-1)
+    signals = slice(len(cox.prior_scale) - cox.signals, None)
+    if cox.signals:
+        change = (share[..., None] * (data.design[:, :, -1] - data.design[:, :, 0])[..., signals]).sum(0)
+        cox.drift = torch.nn.functional.normalize(change, dim=-1)
+        data.design[..., signals.start - 1] = (data.design[..., signals] @ cox.drift[..., None])[..., 0]
     # At the typical failure, the level is nearly uncorrelated with the other coefficients.
     failures = (share + 1e-6) * (data.failed[:, None] + 1e-6)
     cox.centre = (failures[..., None] * data.design[:, :, -1]).sum(0) / failures.sum(0)[:, None]
@@ -28,7 +33,7 @@ def start_heads(heads: Heads, data: Exposure, growth: float = 1) -> None:
 
     mode, scale = torch.zeros_like(cox.origin), cox.prior_scale.clone()
     # Beside signals that grow with age, age itself may or may not matter, so its scale is learned too.
-    learned = [slice(len(scale) - cox.signals, None)] if cox.signals else []
+    learned = [signals] if cox.signals else []
     learned += [slice(1, 2)] if learned and cox.baseline.name in ("exponential", "weibull") else []
     lengths = 0.5 ** torch.arange(0, 12, 1.5, dtype=mode.dtype, device=mode.device)[:, None, None]
     for _ in range(_MAX_STEPS):
