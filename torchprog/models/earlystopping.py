@@ -4,7 +4,7 @@ import copy
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torchprog.data.fleet import Integers
 from torchprog.data.module import Batch, UnitBatches
 from torchprog.models.isolation import isolated
+from torchprog.models.threads import one_thread
 from torchprog.models.training import TrainingModule
 
 _LEAST_GAIN = 1e-3  # In the held-out loss of one example.
@@ -153,21 +154,6 @@ class NetworkTraining(TrainingModule):
             return self.loss(network(inputs), targets).sum() * batch.scale
 
 
-@contextmanager
-def threads_for(network: nn.Module) -> Iterator[None]:
-    """Train a small network on one thread.
-
-    More gain it little, and on a busy machine each of its many small operations waits for a descheduled thread.
-    """
-    before = torch.get_num_threads()
-    if sum(each.numel() for each in network.parameters()) < _SMALL_NETWORK:
-        torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
-
-
-def steps_in_an_epoch(readings: int, batch_size: int) -> int:
-    """About one example for each reading, within bounds that hold for a fleet of any size."""
-    return min(max(readings // batch_size, 4), 40)
+def threads_for(network: nn.Module) -> AbstractContextManager[None]:
+    """Train a small network on one thread: more gain it little."""
+    return one_thread() if sum(each.numel() for each in network.parameters()) < _SMALL_NETWORK else nullcontext()

@@ -12,6 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from torchprog.curves import Curves, Draws, Signals
 from torchprog.data.fleet import UNLABELLED, Fleet, Integers
 from torchprog.data.folder import FleetFolder
 from torchprog.data.stream import TrainingFleet
@@ -102,6 +103,15 @@ class JointModel(Model):
         with one_thread() if len(found.fleet) <= BATCH_UNITS else nullcontext():
             self._train(found.fleet, torch.from_numpy(found.guess), trainer, earlier)
         self.parts.requires_grad_(False).forget()
+
+    def _curves(self, fleet: Fleet, seed: int) -> Curves:
+        return self.parts.curves(fleet, seed)
+
+    def _draws(self, fleet: Fleet, horizons: Tensor, seed: int) -> Draws:
+        return self.parts.draws(fleet, horizons, seed)
+
+    def _signals(self, fleet: Fleet, horizons: Tensor, seed: int) -> Signals:
+        return self.parts.forecast(fleet, horizons, seed)
 
     def _state(self) -> dict[str, Any]:
         return {"parts": dict(self.parts.state_dict()), "profile": self._profile, "sizes": self._sizes}

@@ -12,7 +12,6 @@ from scipy.stats import poisson
 from torch import Tensor
 
 from torchprog.calibration import Calibration, HeldOut, assign_folds
-from torchprog.curves import Curves, Draws, Signals
 from torchprog.data.fleet import Fleet, Integers
 from torchprog.data.module import sample_units
 from torchprog.data.stream import TrainingFleet
@@ -170,15 +169,6 @@ class LifeClock(JointModel):
             assert survival is not None
             total += held.crps(grid, survival[:, 0])[folds[held.index] == fold].sum().item()
         return total or math.nan
-
-    def _curves(self, fleet: Fleet, seed: int) -> Curves:
-        return self.parts.curves(fleet, seed)
-
-    def _draws(self, fleet: Fleet, horizons: Tensor, seed: int) -> Draws:
-        return self.parts.draws(fleet, horizons, seed)
-
-    def _signals(self, fleet: Fleet, horizons: Tensor, seed: int) -> Signals:
-        return self.parts.forecast(fleet, horizons, seed)
 
     def _state(self) -> dict[str, Any]:
         return super()._state() | {"calibration": self.calibration}

@@ -8,8 +8,7 @@ import lightning as L
 import torch
 from torch import Tensor
 
-from torchprog.curves import Curves, Draws, Signals
-from torchprog.data.fleet import Fleet, Integers
+from torchprog.data.fleet import Integers
 from torchprog.data.stream import TrainingFleet
 from torchprog.gp.convolved import ConvolvedSignals, Moments
 from torchprog.gp.grid import GridSums
@@ -95,12 +94,3 @@ class MFGPCox(JointModel):
         fit_signals(parts, start, readings, fleet, trainer, self.seed)
         fit_heads(parts, exposure, fleet, trainer, self.seed)
         parts.note_old_age(fleet, guess)
-
-    def _curves(self, fleet: Fleet, seed: int) -> Curves:
-        return self.parts.curves(fleet, seed)
-
-    def _draws(self, fleet: Fleet, horizons: Tensor, seed: int) -> Draws:
-        return self.parts.draws(fleet, horizons, seed)
-
-    def _signals(self, fleet: Fleet, horizons: Tensor, seed: int) -> Signals:
-        return self.parts.forecast(fleet, horizons, seed)
