@@ -160,6 +160,7 @@ class HealthFit(TrainingModule):
                 sampler.adapt(run(min(_WARM_UP, sweeps), True)[:, min(_WARM_UP, sweeps) // 4 :])
             draws = run(min(_BLOCK, sweeps), False)
             while not (diagnostics := Diagnostics.of(draws)).converged and draws.shape[1] < sweeps:
+                sampler.adapt(draws)  # From all draws so far, so the proposal changes less and less.
                 draws = torch.cat([draws, run(min(_BLOCK, sweeps - draws.shape[1]), False)], 1)
         if not diagnostics.converged:
             message = (

@@ -11,7 +11,7 @@ from torchprog.statespace.dynamics import Dynamics
 from torchprog.statespace.kalman import Filtered, StateSpace, kalman_filter
 from torchprog.statespace.smoother import backward_chain, sample_paths
 
-_CANDIDATES, _COPULA_CANDIDATES = 3, 9
+_CANDIDATES, _COPULA_CANDIDATES = 5, 7
 _FREEDOM = 10
 
 
@@ -39,7 +39,8 @@ class Gibbs:
     """Samples the parameters of `dynamics`, which must be of first order and discretised as in equation 28.
 
     Given the states, a small variance can hardly move, and the paper's steps alone mix slowly. So each sweep begins
-    with a step on the variances and the copula's strength that has the states integrated out.
+    with a step on the variances and the copula's strength that has the states integrated out. On slow readings the
+    noise and the disturbance can stand in for each other, so half of that step's proposals have the two swapped.
 
     Args:
         dynamics: The model and its priors.
@@ -57,11 +58,17 @@ class Gibbs:
         self.centre, self.root = centre[: dynamics.free], root
         self.parameters = torch.randn_like(centre.repeat(chains, 1))
         self.parameters[:, : dynamics.free] = self.centre + 2 * self.parameters[:, : dynamics.free] @ root.T
+        self.swap = list(range(dynamics.free))
+        if dynamics.disturbance:
+            other = dynamics.names.index("disturbance")
+            self.swap[0], self.swap[other] = other, 0
         self.stride = centre.new_full((chains, 1), 0.5)
 
     def adapt(self, draws: Tensor) -> None:
-        """Fit the collapsed step's proposal to warm-up draws of shape (chains, sweeps, parameters)."""
+        """Fit the collapsed step's proposal to earlier draws of shape (chains, sweeps, parameters)."""
         free = draws.flatten(0, 1)[:, : self.dynamics.free]
+        swapped = free[:, self.swap]
+        free = torch.where((self._log_proposal(free) >= self._log_proposal(swapped))[:, None], free, swapped)
         self.centre, self.root = (
             free.mean(0),
             torch.linalg.cholesky(0.95 * free.T.cov() + 0.05 * self.root @ self.root.T),
@@ -83,16 +90,21 @@ class Gibbs:
         options = self.parameters.repeat(1 + candidates, 1, 1)
         noise = torch.randn_like(options[1:, :, :free])
         noise = noise * (_FREEDOM / _chi_squared(_FREEDOM, noise[..., :1])).sqrt()
-        options[1:, :, :free] = self.centre + noise @ self.root.T
-        distance = torch.linalg.solve(self.root, (options[..., :free] - self.centre).mT).square().sum(-2)
+        fresh = self.centre + noise @ self.root.T
+        options[1:, :, :free] = torch.where(torch.rand_like(fresh[..., :1]) < 0.5, fresh, fresh[..., self.swap])
+        proposal = torch.logaddexp(self._log_proposal(options[..., :free]), self._log_proposal(options[..., self.swap]))
         model = self.dynamics(options)._replace(design=self.design)
         filtered = kalman_filter(model, self.y)
         weights = filtered.innovations.log_likelihood + self.dynamics.log_priors(options).sum(-1)
-        chosen = _choose(weights + (_FREEDOM + free) / 2 * (distance / _FREEDOM).log1p())
+        chosen = _choose(weights - proposal)
         self.parameters = options[chosen]
         transition = model.transition.expand_as(model.state_noise)[chosen]
         model = model._replace(transition=transition, state_noise=model.state_noise[chosen], noise=model.noise[chosen])
         return model, filtered._replace(mean=filtered.mean[chosen], cov=filtered.cov[chosen])
+
+    def _log_proposal(self, free: Tensor) -> Tensor:
+        distance = torch.linalg.solve(self.root, (free - self.centre).mT).square().sum(-2)
+        return -(_FREEDOM + len(self.centre)) / 2 * (distance / _FREEDOM).log1p()
 
     def _variance_step(self, model: StateSpace, residuals: Tensor, first: Tensor) -> Tensor:
         """Draw each variance from its inverse-gamma conditional under a flat prior on its logarithm.
