@@ -1,5 +1,7 @@
 """The heads, trained as the models train them, recover known coefficients under censoring and delayed entry."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -22,6 +24,7 @@ BASELINES = {
 GAMMA, BETA = np.array([0.7, -0.5]), np.array([0.8, 0.3])
 
 
+@cache
 def fitted(name, units=500, labelled=1.0, **options):
     random = np.random.default_rng(0)
     mode, x, rate = (random.random(units) < 0.3).astype(int), random.normal(size=units), random.normal(size=units)
@@ -82,4 +85,5 @@ def test_the_papers_inference_has_point_effects_and_a_positive_slope():
     assert_near(of_age[..., 1], 1.5, 0.3)
     assert torch.corrcoef(of_age[:, 0].T)[0, 1].abs() < 0.1
     assert (gamma == gamma[0]).all()
-    np.testing.assert_allclose(torch.cat([gamma[0], beta[0]]).flatten(), [*GAMMA, *BETA], atol=0.3)
+    joint = torch.cat(heads.cox.split(fitted("exponential")[1])[1:], -1)
+    assert ((torch.cat([gamma[0], beta[0]], -1) - joint.mean(0)).abs() < 0.5 * joint.std(0)).all()

@@ -157,3 +157,8 @@ class NetworkTraining(TrainingModule):
 def threads_for(network: nn.Module) -> AbstractContextManager[None]:
     """Train a small network on one thread: more gain it little."""
     return one_thread() if sum(each.numel() for each in network.parameters()) < _SMALL_NETWORK else nullcontext()
+
+
+def steps_in_an_epoch(readings: int, batch_size: int) -> int:
+    """About one example for each reading, within bounds that hold for a fleet of any size."""
+    return min(max(readings // batch_size, 4), 40)

@@ -55,7 +55,7 @@ class LifeClock(JointModel):
     variants: int | None = None
     members: int | None = None
 
-    units_per_call = 64
+    units_per_call = 128
 
     def __post_init__(self) -> None:
         check_modes(self.modes)
