@@ -122,7 +122,7 @@ def batches(scratch, models):
             one, start = test.select([unit]), time.perf_counter()
             loaded.predict(one).mean()
             times.append(1000 * (time.perf_counter() - start))
-        print(f"One unit: {times[0]:.0f} ms at first, then a median of {np.median(times):.1f} ms", flush=True)
+        print(f"One unit: a median of {np.median(times):.1f} ms", flush=True)
 
 
 if __name__ == "__main__":
