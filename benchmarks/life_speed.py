@@ -4,7 +4,6 @@ import argparse
 import time
 
 import pandas as pd
-import torch
 from life import show
 from life_cmapss import REGIMES
 from trees import Trees
@@ -16,12 +15,13 @@ from torchprog.data.datasets import cmapss
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("subsets", nargs="*", default=["FD001", "FD004"])
-    torch.set_num_threads(2)
+    parser.add_argument("--without-stack", action="store_true")
+    arguments = parser.parse_args()
     rows = {}
-    for subset in parser.parse_args().subsets:
+    for subset in arguments.subsets:
         split = cmapss(subset)
         running = split.at().running
-        for model in (tp.LifeClock(), tp.Stack(), Trees(regimes=REGIMES[subset])):
+        for model in (tp.LifeClock(), *[tp.Stack()] * (not arguments.without_stack), Trees(regimes=REGIMES[subset])):
             start = time.perf_counter()
             model.fit(split.train)
             fitted = time.perf_counter()
