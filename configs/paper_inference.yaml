@@ -8,6 +8,7 @@ model:
     new_unit: optimise
     guide: mean_field
     coefficients: point
+    calibrate: false
 data:
   class_path: torchprog.evaluation.study.NumericalStudy
 out: runs/paper_inference

@@ -1,5 +1,7 @@
 """Judging predictions on held-out training units: folds, prediction ages, and scores that count censored units."""
 
+import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +11,11 @@ from torch import Tensor
 from torchprog.curves import survival_at
 from torchprog.data.fleet import Fleet, Floats, Integers
 from torchprog.data.stream import TrainingFleet
+from torchprog.errors import DataWarning
 
+Curve = tuple[Tensor, Tensor]  # Horizons and survival, each of shape (units, grid).
+
+FAILURES_TO_TELL = 20  # With fewer, a 90% interval's measured coverage can easily be off by ten points.
 _NODES = 48  # On each side of the outcome, in the integral of the CRPS.
 _LEAST_FOLLOWED = 0.1  # Horizons to which fewer units are followed are left out: their weights would be all noise.
 
@@ -68,12 +74,14 @@ class HeldOut:
         running: The units as they were known then, one a prediction.
         rul: The time from then to the end of the record.
         failed: Whether that end was a failure.
+        failures: The number of failed units among those predicted.
     """
 
     def __init__(self, fleet: Fleet, per_unit: float, seed: int) -> None:
         self.index, age = landmarks(fleet, per_unit, seed)
         self.running = fleet.select(self.index).at(age)
         self.rul, self.failed = fleet.age[self.index] - age, fleet.failed[self.index]
+        self.failures = len(np.unique(self.index[self.failed]))
 
         times, followed = kaplan_meier(fleet.age, ~fleet.failed, fleet.entry)
         now = followed[np.searchsorted(times, age)].clip(1e-12)[:, None]
@@ -122,3 +130,17 @@ class HeldOut:
         # Nothing is known of the mass above the highest transform, so it is spread evenly there.
         low, high = above[np.searchsorted(values, ends)] * np.minimum(1, (1 - ends) / (1 - highest))
         return float(low - high)
+
+    def judge(self, curves: Curve | None, by_age: Curve | None) -> Calibration:
+        """Sum up a model's curves beside those from age alone, and warn if too few failures stand behind that."""
+        if self.failures < FAILURES_TO_TELL:
+            warnings.warn(
+                f"With {self.failures} failure{'s' * (self.failures != 1)}, there are too few to tell whether the "
+                "intervals are wide enough. Read the prognoses as rough, and fit again as more units fail.",
+                DataWarning,
+                stacklevel=3,
+            )
+        if curves is None:
+            return Calibration(math.nan, math.nan, self.failures)
+        yardstick = math.nan if by_age is None else self.crps(*by_age).sum().item() or math.nan
+        return Calibration(self.coverage(*curves), 1 - self.crps(*curves).sum().item() / yardstick, self.failures)

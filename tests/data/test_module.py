@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from torchprog.data.module import UnitBatches
+from torchprog.data.module import UnitBatches, sample_failures
 
 
 @pytest.mark.parametrize(("units", "processes"), [(23, 1), (23, 2), (23, 3), (2, 3)])
@@ -16,3 +16,8 @@ def test_every_unit_counts_once_in_a_pass_however_uneven_the_shares(units, proce
     assert sorted(np.concatenate([batch.data for shares in seen for batch in shares])) == list(range(units))
     for shares in zip(*seen, strict=True):
         assert sum(batch.scale * len(batch.data) for batch in shares) == pytest.approx(units)
+
+
+@pytest.mark.parametrize(("share", "size"), [(1, 100), (0.25, 100), (0.125, 200), (0.01, 400)])
+def test_a_sample_grows_where_failures_are_rare(share, size):
+    assert len(sample_failures(np.arange(4000) < share * 4000, seed=0, size=100)) == size

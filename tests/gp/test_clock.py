@@ -4,15 +4,16 @@ import torch
 from scipy.interpolate import BSpline
 from torch.distributions import MultivariateNormal
 
-from torchprog.gp.bins import BINS, bin_readings
+from torchprog.gp.bins import BINS, MEMORY, bin_readings
 from torchprog.gp.clock import ClockSignals, Moments
+from torchprog.gp.clock_likelihood import LifetimeLikelihood
 
 ONE = torch.ones((), dtype=torch.float64)
 
 
 def binned(times, values, density=1e9):
     owner = torch.zeros(len(times), dtype=torch.long)
-    return bin_readings(1, owner, times, values, density * ONE, complete=not values.isnan().any())
+    return bin_readings(1, owner, times, values, not values.isnan().any(), density * ONE)
 
 
 def test_the_basis_is_scipys_cubic_b_splines_on_the_warped_fraction():
@@ -21,22 +22,32 @@ def test_the_basis_is_scipys_cubic_b_splines_on_the_warped_fraction():
     np.testing.assert_allclose(ClockSignals(1, 1, 1, 1, 1, 8, ONE).basis(fraction), expected, atol=1e-12)
 
 
+@pytest.mark.parametrize("wander", [0, 2.5])
 @pytest.mark.parametrize("empty", [False, True])
-def test_the_likelihood_of_a_lifetime_is_that_of_a_dense_gaussian(empty):
+def test_the_likelihood_of_a_lifetime_and_the_posterior_of_w_are_those_of_a_dense_gaussian(empty, wander):
     torch.manual_seed(0)
-    signals = ClockSignals(2, 1, 1, 3, 2, 6, ONE)
+    signals = ClockSignals(2, 2, 2, 3, 2, 6, ONE)
     signals.coefficients.normal_(), signals.noise.uniform_(0.1, 1)
     times, values = torch.linspace(0.1, 0.7, 9, dtype=torch.float64), torch.randn(9, 3, dtype=torch.float64)
     if empty:
         values[[1, 4], [0, 2]] = torch.nan
-    life = ONE.new_tensor([[0.7, 1.6]])
-    fast = signals.condition(signals.candidates(binned(times, values), life), signals.tables())[0]
-    seen = ~values.flatten().isnan()
+    life, seen = ONE.new_tensor([[0.7, 1.6]]), ~values.flatten().isnan()
+    data = signals.candidates(binned(times, values), life, wander)
+    likelihood, x, covariance = signals.condition(data, signals.tables())
+    correlation = torch.eye(9) + wander * (-(times[:, None] - times).abs() / MEMORY).exp()
+    noise, y = torch.kron(correlation, signals.noise[1].diag())[seen][:, seen], values.flatten()[seen]
+    # The whitening's determinant, which no lifetime changes, is left out.
+    left_out = (noise.logdet() - signals.noise[1].repeat(9)[seen].log().sum()) / 2
     for candidate in range(2):
-        curves = torch.einsum("tp,jdp->tjd", signals.basis(times / life[0, candidate]), signals.coefficients[1, 0])
-        curves, noise = curves.flatten(0, 1)[seen], signals.noise[1].repeat(9)[seen]
-        dense = MultivariateNormal(curves[:, 0], curves[:, 1:] @ curves[:, 1:].T + noise.diag())
-        torch.testing.assert_close(fast[0, candidate, 1, 0], dense.log_prob(values.flatten()[seen]))
+        curves = torch.einsum("tp,jdp->tjd", signals.basis(times / life[0, candidate]), signals.coefficients[1, 2])
+        mean, loadings = curves.flatten(0, 1)[seen].split([1, 2], 1)
+        dense = MultivariateNormal(mean[:, 0], loadings @ loadings.T + noise)
+        gain, at = loadings.T @ dense.precision_matrix, (1, 2, 0, candidate)
+        torch.testing.assert_close(likelihood[at], dense.log_prob(y) + np.log(0.5) + left_out)
+        torch.testing.assert_close(x[1:, *at], gain @ (y - dense.mean))
+        torch.testing.assert_close(covariance[1:, 1:, *at], torch.eye(2) - gain @ loadings)
+    by_mode = likelihood.unflatten(1, (2, 2)).logsumexp(2).movedim(2, 0)
+    torch.testing.assert_close(LifetimeLikelihood.of(signals)(data), by_mode)
 
 
 def test_the_m_step_is_dense_regression_and_has_the_marginal_likelihoods_gradient():
@@ -45,7 +56,7 @@ def test_the_m_step_is_dense_regression_and_has_the_marginal_likelihoods_gradien
     signals = ClockSignals(1, 1, 1, 1, 1, 6, ONE)
     x = torch.stack([ONE.expand(4), ONE.new_tensor([-1, -1, 1, 1])], 1)
     times, y = torch.linspace(0.1, 1, 7, dtype=torch.float64), torch.randn(4, 7, dtype=torch.float64)
-    data = [signals.candidates(binned(times, row[:, None]), ONE.view(1, 1)) for row in y]
+    data = [signals.candidates(binned(times, row[:, None]), ONE.view(1, 1), 0) for row in y]
     pairs, projection = (torch.cat([getattr(unit, name)[:, 0, 0] for unit in data]) for name in ("pairs", "projection"))
     sums = torch.einsum("up,ua,ub->pab", pairs, x, x), x.T @ projection, y.square().sum(), 28 * ONE
     surrogate = signals.update(Moments(*(part[None, None, None] for part in sums), (x.T @ x)[None, None]))[1]

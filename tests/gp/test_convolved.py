@@ -31,7 +31,7 @@ def problem():
     signals.noise.fill_(NOISE)
     owner, times = torch.randint(UNITS, (90,)), signals.grid[torch.randint(96, (90,))]
     y = (3 * times).sin() + 0.2 * torch.randn(90, dtype=torch.float64)
-    sums = grid_sums(signals.grid, UNITS, owner, times, y[:, None])
+    sums = grid_sums(signals.grid, UNITS, owner, times, y[:, None], complete=True)
     pairs = sums.pairs.transpose(0, 1)[None, :, :, None, None].expand(-1, -1, -1, 3, 3, -1)
     projection = sums.projection.transpose(0, 1)[None, :, :, None].expand(-1, -1, -1, 3, -1)
     moments = Moments(pairs, projection, sums.squares.sum(0)[None], sums.readings.sum(0)[None], *[None] * 5)
@@ -77,13 +77,15 @@ def test_the_posterior_is_the_dense_one(problem):
     torch.testing.assert_close(covariance[0, 0, 1, size:].sum((-2, -1)), 2 * dense.covariance_matrix.diagonal(1))
 
 
-def test_a_new_units_evidence_and_weights_are_those_of_a_dense_gaussian():
+@pytest.mark.parametrize("complete", [False, True])
+def test_a_new_units_evidence_and_weights_are_those_of_a_dense_gaussian(complete):
     torch.manual_seed(1)
     signals = ConvolvedSignals(1, 3, torch.tensor(1.0, dtype=torch.float64), (5,), 1, 2)
     curves = torch.randn(1, 3, 1, len(signals.grid), 2, dtype=torch.float64)
     times, values = torch.rand(7, dtype=torch.float64), torch.randn(7, 3, dtype=torch.float64)
-    values[2, 1] = torch.nan
-    sums = grid_sums(signals.grid, 1, torch.zeros(7, dtype=torch.long), times, values)
+    if not complete:
+        values[2, 1] = torch.nan
+    sums = grid_sums(signals.grid, 1, torch.zeros(7, dtype=torch.long), times, values, complete)
     fast = signals.condition(sums, pair_moments(curves), curves)
 
     blocks = [np.stack([np.interp(times, signals.grid, column) for column in curve[0].T], 1) for curve in curves[0]]

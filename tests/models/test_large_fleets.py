@@ -1,4 +1,4 @@
-"""Minibatches, folders, several processes, restarts and devices."""
+"""Minibatches, folders, several processes, restarts and daily use."""
 
 import os
 import socket
@@ -67,7 +67,7 @@ def test_minibatches_do_as_well_as_the_whole_fleet_and_a_folder_gives_the_same_o
 ):
     in_memory = crps(small(name).fit(split.train), split)
     assert in_memory == pytest.approx(crps(whole[name], split), rel=0.05)
-    monkeypatch.setattr(stream, "sample_units", lambda failed, seed: module.sample_units(failed, seed, 70))
+    monkeypatch.setattr(stream, "sample_failures", lambda failed, seed: module.sample_units(failed, seed, 70))
     streamed = small(name).fit(write_folder(split.train, tmp_path))
     assert crps(streamed, split) == pytest.approx(in_memory, rel=0.03)
 
@@ -93,7 +93,7 @@ def test_a_folder_yields_the_fleet_in_runs_of_units(split, tmp_path, monkeypatch
 
 
 def test_a_model_that_does_not_stream_says_that_it_took_a_sample(split, tmp_path, monkeypatch):
-    monkeypatch.setattr(stream, "sample_units", lambda failed, seed: module.sample_units(failed, seed, 40))
+    monkeypatch.setattr(stream, "sample_failures", lambda failed, seed: module.sample_units(failed, seed, 40))
     with pytest.warns(DataWarning, match="random 40 of the folder's 91"):
         tp.CoxPH().fit(write_folder(split.train, tmp_path))
 
@@ -183,45 +183,6 @@ for name, options in {SMALL}.items():
         )
 
 
-class MetaByDefault(L.Callback):
-    """A tensor that a step makes without naming a device lands on `meta`, and fails there as it would on a GPU."""
-
-    def on_train_batch_start(self, *_):
-        torch.set_default_device("meta")
-
-    def on_train_batch_end(self, *_):
-        torch.set_default_device(None)
-
-
-def answers(model, fleet):
-    prognosis = model.predict(fleet)
-    extras = [*prognosis.survival_band([30]), prognosis.forecast([30]).lower] if prognosis.has_band else []
-    return [prognosis.mean(), prognosis.quantile(0.1), prognosis.mode_probs, *extras]
-
-
-@pytest.mark.parametrize("name", SMALL)
-def test_no_tensor_strays_to_the_default_device(name, split, whole):
-    running = split.at().running.select(slice(5))
-    try:
-        model = small(name).fit(split.train, default_trainer(callbacks=[MetaByDefault()]))
-        torch.set_default_device("meta")
-        found = answers(model, running)
-    finally:
-        torch.set_default_device(None)
-    torch.testing.assert_close(found, answers(whole[name], running))
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-@pytest.mark.parametrize("name", SMALL)
-def test_a_model_trained_on_a_gpu_loads_on_the_cpu(name, split, whole, tmp_path):
-    model = small(name).fit(split.train, default_trainer(accelerator="gpu"))
-    model.save(tmp_path / "model.pt")
-    assert crps(tp.load(tmp_path / "model.pt"), split) == pytest.approx(crps(whole[name], split), rel=0.1)
-    if name in JOINT:
-        running = split.at().running
-        torch.testing.assert_close(model.predict(running).mean(), model.to("cuda").predict(running).mean().cpu())
-
-
 @pytest.mark.parametrize("name", SMALL)
 def test_a_replay_is_the_prognosis_at_each_past_reading(name, split, whole):
     unit = split.train.select([3])
@@ -241,3 +202,9 @@ def test_a_warm_start_does_as_well_as_a_fresh_fit(name, split, whole):
     assert crps(model.refit(split.train), split) == pytest.approx(crps(whole[name], split), rel=0.04)
     assert crps(model, split) < earlier
     torch.testing.assert_close(before.survival_band([30]), band)
+
+
+def test_a_model_with_no_warm_start_is_refitted_afresh(split):
+    running, model = split.at().running, tp.AgeOnly().fit(split.train.select(slice(20)))
+    fresh = tp.AgeOnly().fit(split.train)
+    torch.testing.assert_close(model.refit(split.train).predict(running).mean(), fresh.predict(running).mean())

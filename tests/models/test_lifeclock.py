@@ -7,7 +7,7 @@ import torch
 
 import torchprog as tp
 from torchprog.errors import DataWarning
-from torchprog.models.lifeclock_parts import POWERS
+from torchprog.models.lifeclock.intake import Intake, choose_intake
 
 
 def clock_fleet(units, seed, noise=0.05, gap=4.0, memory=0.0):
@@ -33,10 +33,6 @@ def scores(model, fleet, age=70):
     return tp.score(model.predict(alive.at(age)), alive.age - age)
 
 
-def trusted_power(model):
-    return float(model.parts.trust @ torch.tensor(POWERS, dtype=torch.float64))
-
-
 @pytest.fixture(scope="module")
 def model():
     return small().fit(clock_fleet(80, seed=0))
@@ -57,11 +53,47 @@ def test_it_is_nearly_as_sharp_as_the_true_posterior_and_reports_its_own_calibra
     assert model.calibration.gain > 0.3
 
 
-def test_correlated_noise_lowers_the_trust_and_keeps_the_coverage(model):
+def test_correlated_noise_is_modelled_and_keeps_the_coverage(model):
     options = {"noise": 0.08, "gap": 0.25, "memory": 0.99}
     dense = small().fit(clock_fleet(60, seed=2, **options))
-    assert trusted_power(dense) < trusted_power(model) / 2
+    assert dense.parts.intake.wander > max(model.parts.intake.wander, 0.3)
     assert scores(dense, clock_fleet(250, seed=3, **options))["coverage"] == pytest.approx(0.9, abs=0.07)
+
+
+def with_idle_sensors(fleet, seed):
+    """Six more sensors, each with a level and a drift of the unit's own."""
+    random = np.random.default_rng(seed)
+    level, drift = random.normal(size=(2, len(fleet), 6))[:, fleet.owner]
+    idle = level + drift * np.sin(fleet.times / 20 + level.T).T / 3 + 0.1 * random.normal(size=level.shape)
+    return replace(fleet, sensors=("wear", *"abcdef"), values=np.hstack([fleet.values, idle]))
+
+
+def test_idle_sensors_cost_nothing_and_are_still_forecast(model):
+    cluttered = small().fit(with_idle_sensors(clock_fleet(80, seed=0), 0))
+    assert cluttered.idle_sensors == list("abcdef") and model.idle_sensors == []
+    test = clock_fleet(200, seed=1)
+    assert scores(cluttered, with_idle_sensors(test, 1))["crps"] == pytest.approx(scores(model, test)["crps"], rel=0.02)
+    unit = with_idle_sensors(test, 1).select([0]).at(50)
+    forecast = cluttered.predict(unit).forecast([5])
+    np.testing.assert_allclose(forecast.mean[0, 0, :6], unit.values[:, 1:].mean(0), atol=1e-4)
+    assert (forecast.upper > forecast.lower).all()
+
+
+def test_clipping_spikes_lowers_the_error(monkeypatch):
+    def knocked(fleet):
+        return replace(fleet, values=fleet.values + 3 * (np.random.default_rng(0).random(fleet.values.shape) < 0.02))
+
+    fleet, test = knocked(clock_fleet(60, seed=0, gap=1)), knocked(clock_fleet(200, seed=1, gap=1))
+    clipped = scores(small().fit(fleet), test)["crps"]
+    monkeypatch.setattr("torchprog.models.lifeclock.intake.spike_limits", lambda fleet: np.array([np.inf]))
+    assert clipped < 0.7 * scores(small().fit(fleet), test)["crps"]
+
+
+def test_a_change_of_intake_is_kept_only_if_it_lowers_the_held_out_loss():
+    fleet, guess = with_idle_sensors(clock_fleet(40, seed=0), 0), np.ones((40, 1))
+    assert choose_intake(fleet, guess, lambda intake: intake.wander - len(intake.sensors)) == Intake.plain(7)
+    chosen = choose_intake(fleet, guess, lambda intake: abs(intake.wander - 5) + len(intake.sensors))
+    assert (chosen.sensors, chosen.wander) == ([0], 4)
 
 
 def test_censored_and_late_entering_units_do_not_bias_it(model):

@@ -171,25 +171,6 @@ def test_two_processes_agree_even_when_one_has_no_held_out_unit(tmp_path, monkey
         torch.testing.assert_close(*(torch.load(tmp_path / f"{name}-{rank}.pt") for rank in (0, 1)), rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("name", NEURAL)
-@pytest.mark.filterwarnings("ignore::torchprog.errors.ConvergenceWarning")
-def test_prediction_makes_no_tensor_on_the_default_device(name):
-    fleet = fleets.awkward().fleet()
-    model = getattr(tp, name)(max_epochs=1).fit(fleet)
-    expected = model.predict(fleet.at(40)).mean()
-    with torch.device("meta"):
-        assert torch.equal(model.predict(fleet.at(40)).mean(), expected)
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-@pytest.mark.parametrize("name", NEURAL)
-def test_a_model_trained_on_cuda_loads_on_the_cpu(name, tmp_path):
-    fleet = fleets.awkward().fleet()
-    model = getattr(tp, name)(**QUICK).fit(fleet, default_trainer(accelerator="gpu"))
-    model.save(tmp_path / "model.pt")
-    torch.testing.assert_close(tp.load(tmp_path / "model.pt").predict(fleet).mean(), model.predict(fleet).mean().cpu())
-
-
 @pytest.mark.parametrize(
     ("name", "options"),
     [

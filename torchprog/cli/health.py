@@ -64,7 +64,7 @@ def main(argv: Sequence[str]) -> None:
     if arguments.as_known and arguments.table not in ("health", "states"):
         raise OptionError("--as-known is for the tables health and states.")
 
-    from torchprog.models.health import join_frames
+    from torchprog.models.health.model import join_frames
 
     model, tables = health_model(arguments, arguments.log, arguments.model), {}
     for unit in model.units:

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchprog.data.fleet import Integers
 
-SAMPLE_UNITS = 2048  # Scales, starting points and calibration come from at most so many.
+SAMPLE_UNITS = 2048  # Scales, starting points and calibration come from a sample of this size.
 
 
 def sample_units(failed: np.ndarray, seed: int, size: int = SAMPLE_UNITS) -> Integers:
@@ -19,6 +19,11 @@ def sample_units(failed: np.ndarray, seed: int, size: int = SAMPLE_UNITS) -> Int
     if failed.any() and not failed[order[:size]].any():
         order[0] = order[failed[order]][0]
     return np.sort(order[:size])
+
+
+def sample_failures(failed: np.ndarray, seed: int, size: int = SAMPLE_UNITS) -> Integers:
+    """The same, but up to four times as large where failures are rare, since those are what a sample teaches by."""
+    return sample_units(failed, seed, round(size / np.clip(4 * failed.mean(), 0.25, 1)))
 
 
 class Batch(NamedTuple):

@@ -153,12 +153,16 @@ class Schema:
             )
         return standard
 
+    def standard_times(self, times: Floats) -> Floats:
+        """Ages in standard form, rounded like those of the readings."""
+        return _rounded(times / self.time_scale, _TIME_STEP)
+
     def _scaled(self, fleet: Fleet) -> Fleet:
         return replace(
             fleet,
-            times=_rounded(fleet.times / self.time_scale, _TIME_STEP),
-            age=_rounded(fleet.age / self.time_scale, _TIME_STEP),
-            entry=_rounded(fleet.entry / self.time_scale, _TIME_STEP),
+            times=self.standard_times(fleet.times),
+            age=self.standard_times(fleet.age),
+            entry=self.standard_times(fleet.entry),
             sensors=tuple(self.sensors.names),
             values=self.sensors.apply(fleet.sensors, fleet.values, "sensor"),
             conditions=tuple(self.conditions.names),

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchprog.data.fleet import UNLABELLED, Fleet, Floats, Integers, Label
 from torchprog.data.folder import FleetFolder
-from torchprog.data.module import sample_units
+from torchprog.data.module import sample_failures
 from torchprog.data.parsing.labels import fold, natural_key
 from torchprog.errors import DataWarning
 
@@ -47,7 +47,7 @@ class StreamedFleet:
         codes = {label: UNLABELLED if label is None else modes.index(spelt[fold(label)]) for label in set(labels)}
         age, failed, entry, lengths = map(np.concatenate, zip(*columns, strict=True))
         fleet = cls(folder, age, failed, entry, lengths, modes, np.array([codes[label] for label in labels]))
-        fleet._hold("sample", sample_units(failed, seed))
+        fleet._hold("sample", sample_failures(failed, seed))
         return fleet
 
     def __len__(self) -> int:

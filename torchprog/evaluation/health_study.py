@@ -12,8 +12,8 @@ from torchprog.data.chiller_simulation import Machine, simulate_chiller
 from torchprog.data.healthlog import ONLY_MACHINE, HealthLog
 from torchprog.errors import OptionError
 from torchprog.evaluation.study import Metrics, Study
-from torchprog.models.health import HealthModel, join_frames
-from torchprog.models.health_answers import Health
+from torchprog.models.health.answers import Health
+from torchprog.models.health.model import HealthModel, join_frames
 from torchprog.report.health_plots import health_figures
 from torchprog.report.sheets import write_table
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 BINS = 40
+MEMORY = 0.25  # Of wandering noise, in mean lifetimes.
 
 
 class Bins(NamedTuple):
@@ -23,7 +24,7 @@ class Bins(NamedTuple):
     weight: Tensor
 
 
-def bin_readings(units: int, owner: Tensor, times: Tensor, values: Tensor, density: Tensor, complete: bool) -> Bins:
+def bin_readings(units: int, owner: Tensor, times: Tensor, values: Tensor, complete: bool, density: Tensor) -> Bins:
     """Average readings, given as their unit's index, their time, and values of shape (readings, sensors) with NaNs.
 
     Args:
@@ -31,9 +32,9 @@ def bin_readings(units: int, owner: Tensor, times: Tensor, values: Tensor, densi
         owner: Shape (readings,).
         times: Shape (readings,).
         values: Shape (readings, sensors).
+        complete: Whether `values` has no NaN, so that all sensors can share their weights.
         density: The most readings that count in a unit of time. Sampling faster than in training tells little more
             where noise is correlated, and must not pass for more evidence.
-        complete: Whether `values` has no NaN, so that all sensors can share their weights.
     """
     first, last = (
         times.new_zeros(units).scatter_reduce(0, owner, times, end, include_self=False) for end in ("amin", "amax")
@@ -52,3 +53,24 @@ def bin_readings(units: int, owner: Tensor, times: Tensor, values: Tensor, densi
     mean_time = total(times[:, None] * any_seen) / total(any_seen).clamp_min(1)
     weight = torch.minimum(count, (density * width).clamp_min(1)[:, None, None])
     return Bins(mean_time[..., 0], total(values.nan_to_num()) / count.clamp_min(1), weight)
+
+
+def whiten(times: Tensor, weight: Tensor, wander: float, *series: Tensor) -> list[Tensor]:
+    """Transform series of shape (units, any, bins) so that their errors are independent, of one reading's variance.
+
+    A bin's error is white noise, which its readings average away, plus an Ornstein-Uhlenbeck process, which they do
+    not. Empty bins become zero.
+
+    Args:
+        times: Shape (units, bins).
+        weight: The same shape.
+        wander: The variance of that process, relative to the white noise of one reading.
+        series: What to transform.
+    """
+    root = weight.sqrt()
+    if not wander:
+        return [each * root[:, None] for each in series]
+    covariance = (times[:, :, None] - times[:, None]).abs_().div_(-MEMORY).exp_()
+    covariance.mul_(wander * root[:, :, None]).mul_(root[:, None]).diagonal(dim1=1, dim2=2).add_(1)
+    matrix = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(covariance).L, root.diag_embed(), upper=False)
+    return [each @ matrix.mT for each in series]

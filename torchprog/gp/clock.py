@@ -8,6 +8,7 @@ with curves of its own, since units that fail in one way need not scatter normal
 """
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -15,7 +16,7 @@ from gpytorch.constraints import Interval
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchprog.gp.bins import Bins
+from torchprog.gp.bins import Bins, whiten
 from torchprog.gp.kernel import ConvolvedKernel
 from torchprog.gp.sparse import invert
 
@@ -24,10 +25,10 @@ _LEAST_NOISE = 1e-5
 
 
 class Candidates(NamedTuple):
-    """Sufficient statistics of units under each of some lifetimes.
+    """Sufficient statistics of units under each of some lifetimes, with the errors whitened.
 
     Attributes:
-        pairs: The non-zero entries of ΦᵀΦ, shape (units, candidates, sensors or 1, pairs).
+        pairs: The upper triangle of ΦᵀΦ, shape (units, candidates, sensors or 1, pairs).
         projection: Φᵀy, shape (units, candidates, sensors, functions).
         squares: yᵀy, shape (units, sensors).
         readings: The number of bins with readings, shape (units, sensors).
@@ -57,8 +58,8 @@ class Tables(NamedTuple):
     """The curves' coefficients over the noise variance, laid out for products with `Candidates`.
 
     Attributes:
-        linear: Shape (sensors, functions, members, modes, curves).
-        quadratic: Shape (sensors, pairs, members, modes, curves, curves).
+        linear: Shape (curves, members, modes, sensors, functions).
+        quadratic: Shape (curves, curves, members, modes, sensors, pairs).
         pooled: `quadratic` summed over the sensors, keeping that axis.
     """
 
@@ -92,7 +93,7 @@ class ClockSignals(nn.Module):
 
     coefficients: Tensor
     noise: Tensor
-    band: Tensor
+    triangle: Tensor
     log_shares: Tensor
 
     def __init__(
@@ -106,8 +107,7 @@ class ClockSignals(nn.Module):
         self.kernel.latent_lengthscale = like.new_tensor([10.0, 0.3])
         self.kernel.width = like.new_tensor(0.02)
         self.log_amplitude = nn.Parameter(like.new_zeros(sensors, curves, 1, 1))
-        band = [(p, p + offset) for offset in range(4) for p in range(functions - offset)]
-        self.register_buffer("band", torch.tensor(band, device=like.device).T, persistent=False)
+        self.register_buffer("triangle", torch.triu_indices(functions, functions, device=like.device), persistent=False)
         self.register_buffer("log_shares", like.new_full((members, modes, variants), -math.log(variants)))
         self.register_buffer("noise", like.new_full((members, sensors), 0.5))
         start = torch.randn(members, modes * variants, sensors, curves, functions, dtype=like.dtype, device=like.device)
@@ -122,76 +122,86 @@ class ClockSignals(nn.Module):
         inner = (near - 1).clamp_min_(0).pow_(3)
         return near.pow_(3).sub_(inner, alpha=4).div_(6)
 
-    def candidates(self, bins: Bins, life: Tensor) -> Candidates:
-        """Reduce binned readings under lifetimes of shape (units, candidates)."""
-        basis = self.basis(bins.times[:, None] / life[..., None].clamp_min(1e-12), axis=-3)
-        size, weighted = basis.shape[1], bins.weight * bins.values
-
-        def sums(terms: Tensor, weight: Tensor) -> Tensor:
-            return (terms.flatten(1, 2) @ weight).unflatten(1, terms.shape[1:3]).movedim(1, -1)
-
-        return Candidates(
-            torch.cat([sums(basis[:, : size - offset] * basis[:, offset:], bins.weight) for offset in range(4)], -1),
-            sums(basis, weighted),
-            (weighted * bins.values).sum(1),
-            (bins.weight > 0).sum(1).to(life).expand(-1, weighted.shape[-1]),
-        )
+    def candidates(self, bins: Bins, life: Tensor, wander: float) -> Candidates:
+        """Reduce binned readings under lifetimes of shape (units, candidates). `wander` is that of `whiten`."""
+        basis = self.basis(bins.times[:, None] / life[..., None].clamp_min(1e-12), axis=-2)
+        entries = (self.triangle[0] * basis.shape[2] + self.triangle[1]).expand(*life.shape, -1)
+        pairs, projection, squares = [], [], []
+        # Where no cell is empty, all sensors share one weight, and this loop runs once.
+        for weight, values in zip(bins.weight.unbind(-1), bins.values.chunk(bins.weight.shape[-1], -1), strict=True):
+            rows, y = whiten(bins.times, weight, wander, basis.flatten(1, 2), values.mT)
+            x = rows.view_as(basis)
+            pairs.append((x @ x.mT).flatten(2).gather(2, entries))
+            projection.append((rows @ y.mT).unflatten(1, x.shape[1:3]).mT)
+            squares.append(y.square().sum(2))
+        readings = (bins.weight > 0).sum(1).to(life).expand(-1, bins.values.shape[-1])
+        return Candidates(torch.stack(pairs, 2), torch.cat(projection, 2), torch.cat(squares, 1), readings)
 
     def tables(self, covariance: Tensor | None = None) -> Tables:
         """Of the coefficients' posterior mean, or with `covariance` (..., pairs, curves, curves)."""
-        p, q = self.band
-        mean, precision = self.coefficients.mT, 1 / self.noise[:, None, :, None, None]
-        products = mean[..., p, :, None] * mean[..., q, None, :]
+        p, q = self.triangle
+        mean, precision = self.coefficients.movedim(3, 0).contiguous(), 1 / self.noise[:, None, :, None]
+        products = mean[:, None, ..., p] * mean[..., q]
         if covariance is not None:
-            products = products + covariance
-        products = (products + products.mT) * (precision * torch.where(p == q, 0.5, 1)[:, None])[..., None]
-        return _tables((mean * precision).movedim((2, 3), (0, 1)), products.movedim((2, 3), (0, 1)))
+            products += covariance.movedim((-2, -1), (0, 1))
+        products = (products + products.transpose(0, 1)).mul_(precision * torch.where(p == q, 0.5, 1))
+        return _tables(mean * precision, products)
 
     def condition(self, data: Candidates, tables: Tables) -> tuple[Tensor, Tensor, Tensor]:
-        """Integrate w out. Each result begins with the axes (units, candidates, members, modes).
+        """Integrate w out. Each result ends in the axes (members, modes, units, candidates).
+
+        The matrices are small and many, so their axes come first and each operation works on all of them.
 
         Returns:
-            The log likelihood times the variant's share, the Cholesky factor L of w's precision, and Lᵀ times w's mean.
+            The log likelihood times the variant's share, and x's posterior mean and covariance.
         """
-        quadratic = torch.tensordot(data.pairs, tables.pooled if data.pairs.shape[2] == 1 else tables.quadratic, 2)
-        linear = torch.tensordot(data.projection, tables.linear, 2)
-        fit = 2 * linear[..., 0] - quadratic[..., 0, 0]
-        quadratic.diagonal(dim1=-2, dim2=-1).add_(1)
-        root = torch.linalg.cholesky_ex(quadratic[..., 1:, 1:]).L
-        pull = torch.linalg.solve_triangular(root, (linear - quadratic[..., 0, :])[..., 1:, None], upper=False)
-        constant = data.squares @ self.noise.reciprocal().T + data.readings @ torch.log(2 * math.pi * self.noise).T
-        fit = fit + pull.square().sum((-2, -1)) - constant[:, None, :, None]
-        return self.log_shares.flatten(1) + fit / 2 - root.diagonal(dim1=-2, dim2=-1).prod(-1).log(), root, pull
+        last = [-2, -1]
+        quadratic = tables.pooled if data.pairs.shape[2] == 1 else tables.quadratic
+        form = torch.tensordot(quadratic, data.pairs, (last, last))
+        linear = torch.tensordot(tables.linear, data.projection, (last, last))
+        form[0].sub_(linear)
+        form[:, 0].sub_(linear)
+        form.diagonal()[..., 1:].add_(1)
+        determinant = torch.ones_like(linear[0])
+        for k in range(1, len(form)):  # The sweep operator (Goodnight, 1979).
+            row = form[k].clone()
+            scaled = row / row[k]
+            form.addcmul_(scaled[:, None], row, value=-1)
+            form[k], form[:, k], form[k, k] = scaled, scaled, -1 / row[k]
+            determinant *= row[k]
+        misfit = form[0, 0] + determinant.log() + self.constant(data).T[:, None, :, None]
+        mean = form.neg_()[0].clone()
+        mean[0], form[0], form[:, 0] = 1, 0, 0
+        return self.log_shares.flatten(1)[..., None, None] - misfit / 2, mean, form
 
+    def constant(self, data: Candidates) -> Tensor:
+        """The terms of -2 log likelihood that no curve enters, less the whitening's own. Shape (units, members)."""
+        return data.squares @ self.noise.reciprocal().T + data.readings @ torch.log(2 * math.pi * self.noise).T
+
+    @torch.no_grad()
     def expect(self, groups: list[Group], tables: Tables) -> tuple[Moments, Tensor]:
         """The E-step. Returns the moments, and the units' summed bound, averaged over the members."""
         moments, bounds = zip(*(self._expect(group, tables) for group in groups), strict=True)
-        summed = Moments._make(torch.stack(parts).sum(0) for parts in zip(*moments, strict=True))
-        return summed, torch.stack(bounds).sum()
+        summed = Moments._make(reduce(torch.add, parts) for parts in zip(*moments, strict=True))
+        return summed, reduce(torch.add, bounds)
 
     def _expect(self, group: Group, tables: Tables) -> tuple[Moments, Tensor]:
         data = group.candidates
-        log_likelihood, root, pull = self.condition(data, tables)
-        joint = log_likelihood + group.log_prior[:, :, None]
+        log_likelihood, x, second = self.condition(data, tables)
+        joint = log_likelihood + group.log_prior.movedim(-1, 0)
         evidence = joint.logsumexp((1, 3), keepdim=True)
-        share = (joint - evidence).exp() * group.weight[:, None, :, None]
+        share = (joint - evidence).exp() * group.weight.T[:, None, :, None]
         share = share * (share > 1e-12)
-
-        identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
-        spread = torch.linalg.solve_triangular(root, identity.expand_as(root), upper=False).mT
-        x = pad((spread @ pull)[..., 0], (1, 0), value=1)
-        second = x[..., None] * x[..., None, :]
-        second[..., 1:, 1:] += spread @ spread.mT
-        second *= share[..., None, None]
-        by_unit = share.sum(1)
+        second.addcmul_(x[:, None], x).mul_(share)
+        by_unit, sensors = share.sum(-1), data.readings.shape[1]
         moments = Moments(
-            torch.einsum("ucjp,ucekab->ekjpab", data.pairs, second).expand(-1, -1, data.readings.shape[1], -1, -1, -1),
-            torch.einsum("ucjp,uceka->ekjap", data.projection, second[..., 0]),
-            torch.einsum("uj,uek->ekj", data.squares, by_unit),
-            torch.einsum("uj,uek->ekj", data.readings, by_unit),
-            second.sum((0, 1)),
+            torch.tensordot(second, data.pairs, 2).movedim((0, 1), (-2, -1)).expand(-1, -1, sensors, -1, -1, -1),
+            torch.tensordot(second[0], data.projection, 2).movedim(0, -2),
+            by_unit @ data.squares,
+            by_unit @ data.readings,
+            second.sum((-2, -1)).movedim((0, 1), (-2, -1)),
         )
-        return moments, (evidence[:, 0, :, 0] * group.weight).mean(1).sum()
+        return moments, (evidence[:, 0, :, 0] * group.weight.T).mean(0).sum()
 
     def prior(self) -> Tensor:
         """The prior covariance of each curve's coefficients, shape (sensors, curves, functions, functions)."""
@@ -207,7 +217,9 @@ class ClockSignals(nn.Module):
         with torch.no_grad():
             # Restandardising w moves its scale in one step, where plain EM would creep (Liu, Rubin and Wu, 1998).
             change = _standardiser(moments.second)[:, :, None]
-            pairs = change[:, :, :, None] @ moments.pairs @ change[:, :, :, None].mT
+            pairs = moments.pairs
+            for _ in range(2):  # On both sides of these symmetric matrices.
+                pairs = (pairs.flatten(2, 4) @ change[:, :, 0].mT).view(pairs.shape).mT
             solved = [
                 self._solve(*member, prior_precision)
                 for member in zip(pairs, change @ moments.projection, self.noise, strict=True)
@@ -216,20 +228,20 @@ class ClockSignals(nn.Module):
             units = moments.second[..., 0, 0].view_as(self.log_shares) + 1
             self.log_shares = (units / units.sum(-1, keepdim=True)).log()
             tables = self.tables(covariance)
-            fit = torch.einsum("ekjpab,jpekab->ej", pairs, tables.quadratic)
-            fit = fit - 2 * torch.einsum("ekjap,jpeka->ej", change @ moments.projection, tables.linear)
+            fit = (pairs.movedim((-2, -1), (0, 1)) * tables.quadratic).sum((0, 1, 3, 5))
+            fit = fit - 2 * torch.einsum("ekjap,aekjp->ej", change @ moments.projection, tables.linear)
             earlier, residual = self.noise, moments.squares.sum(1) + fit * self.noise
             self.noise = ((residual + 0.01) / (moments.readings.sum(1) + 0.1)).clamp_min(_LEAST_NOISE)
-            ratio = (earlier / self.noise).T[:, None, :, None, None]
-            tables = _tables(tables.linear * ratio, tables.quadratic * ratio[..., None])
+            ratio = (earlier / self.noise)[:, None, :, None]
+            tables = _tables(tables.linear * ratio, tables.quadratic.mul_(ratio))
         # By Fisher's identity, the marginal likelihood has the gradient of the expected log prior.
         second = (own + self.coefficients[..., None] * self.coefficients[..., None, :]).mean(0)
         surprise = ((prior_precision * second).sum((-2, -1)) + prior_log_det).sum() / 2
         return tables, -surprise, surprise.detach() + (log_det.mean(0).sum() - self.coefficients[0].numel()) / 2
 
     def _solve(self, pairs: Tensor, projection: Tensor, noise: Tensor, prior_precision: Tensor) -> tuple[Tensor, ...]:
-        """One member's posterior: its mean, covariance on the band and within each curve, and log det precision."""
-        (p, q), (curves, functions) = self.band, projection.shape[-2:]
+        """One member's posterior: its mean, covariance of each pair and within each curve, and log det precision."""
+        (p, q), (curves, functions) = self.triangle, projection.shape[-2:]
         precision = pairs.new_zeros(*pairs.shape[:2], functions, curves, functions, curves)
         by_pair = precision.transpose(3, 4)
         by_pair[:, :, p, q] = by_pair[:, :, q, p] = pairs / noise[:, None, None, None]
@@ -247,7 +259,7 @@ class ClockSignals(nn.Module):
 
 
 def _tables(linear: Tensor, quadratic: Tensor) -> Tables:
-    return Tables(linear.contiguous(), quadratic.contiguous(), quadratic.sum(0, keepdim=True).contiguous())
+    return Tables(linear.contiguous(), quadratic.contiguous(), quadratic.sum(-2, keepdim=True))
 
 
 def _standardiser(second: Tensor) -> Tensor:

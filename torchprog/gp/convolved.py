@@ -146,14 +146,22 @@ class ConvolvedSignals(nn.Module):
         within = self.shares / self.shares.sum(-1, keepdim=True)
         return weights._replace(log_evidence=weights.log_evidence + constant.sum(-1) + within.log())
 
-    def expect(self, data: tuple[GridSums, Tensor], latents: Latents) -> tuple[Moments, Tensor]:
-        """The E-step, from the units' sums and their labels' likelihood of each mode, of shape (units, modes).
+    def expect(self, runs: Sequence[tuple[GridSums, Tensor]], latents: Latents) -> tuple[Moments, Tensor]:
+        """The E-step, from runs of units: their sums, and their labels' likelihood of each mode (units, modes).
 
         Returns:
             The moments, and the units' summed bound on their log likelihood.
         """
-        sums, allowed = data
-        weights = self.condition(sums, pair_moments(latents.mean) + latents.covariance, latents.mean)
+        products = pair_moments(latents.mean) + latents.covariance
+        products = products.movedim(3, 0).contiguous().movedim(0, 3)  # Laid out for the products of complete units.
+        moments, bound = self._expect(*runs[0], products, latents)
+        for run in runs[1:]:
+            more, gain = self._expect(*run, products, latents)
+            moments, bound = Moments._make(map(torch.add, moments, more)), bound + gain
+        return moments, bound
+
+    def _expect(self, sums: GridSums, allowed: Tensor, products: Tensor, latents: Latents) -> tuple[Moments, Tensor]:
+        weights = self.condition(sums, products, latents.mean)
         joint = weights.log_evidence + (self.shares.sum(-1).log() + allowed.log())[..., None]
         evidence = joint.logsumexp((1, 2), keepdim=True)
         share = (joint - evidence).exp()

@@ -14,7 +14,8 @@ class GridSums(NamedTuple):
     """Sufficient statistics of each unit's sensors.
 
     Attributes:
-        pairs: The diagonal of WᵀW, then its first off-diagonal, shape (units, sensors, 2 grid - 1).
+        pairs: The diagonal of WᵀW, then its first off-diagonal, shape (units, sensors, 2 grid - 1), or with one row
+            for all sensors where no cell is empty.
         projection: Wᵀy, shape (units, sensors, grid).
         squares: yᵀy, shape (units, sensors).
         readings: The number of readings, shape (units, sensors).
@@ -32,22 +33,26 @@ def locate(grid: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
     return left, (times - grid[left]) / grid.diff()[left]
 
 
-def grid_sums(grid: Tensor, units: int, owner: Tensor, times: Tensor, values: Tensor) -> GridSums:
-    """Reduce readings, given as their unit's index, their time, and values of shape (readings, sensors) with NaNs."""
+def grid_sums(grid: Tensor, units: int, owner: Tensor, times: Tensor, values: Tensor, complete: bool) -> GridSums:
+    """Reduce readings, given as their unit's index, their time, and values (readings, sensors).
+
+    The values have NaNs in their empty cells, unless they are `complete`.
+    """
     left, b = locate(grid, times)
-    b, size, sensors = b[:, None], len(grid), values.shape[1]
-    a, seen, y = 1 - b, (~values.isnan()).to(values), values.nan_to_num()
+    a, b, size = 1 - b[:, None], b[:, None], len(grid)
+    seen, y = (torch.ones_like(b), values) if complete else ((~values.isnan()).to(values), values.nan_to_num())
 
-    def total(length: int, *terms: tuple[int, Tensor]) -> Tensor:
-        result = values.new_zeros(units * length, sensors)
-        for shift, term in terms:
-            result.index_add_(0, owner * length + left + shift, term)
-        return result.view(units, length, sensors).mT
+    def total(length: int, of: Tensor, *terms: tuple[int, Tensor]) -> Tensor:
+        result = of.new_zeros(units * length, of.shape[1])
+        for shift, factor in terms:
+            result.index_add_(0, owner * length + left + shift, factor * of)
+        return result.view(units, length, of.shape[1]).mT
 
+    projection = total(size, y, (0, a), (1, b))
     return GridSums(
-        total(2 * size - 1, (0, a * a * seen), (1, b * b * seen), (size, a * b * seen)),
-        total(size, (0, a * y), (1, b * y)),
-        *(values.new_zeros(units, sensors).index_add_(0, owner, term) for term in (y * y, seen)),
+        total(2 * size - 1, seen, (0, a * a), (1, b * b), (size, a * b)),
+        projection.transpose(0, 1).contiguous().transpose(0, 1),  # Each sensor's rows together, for its products.
+        *torch.broadcast_tensors(*(y.new_zeros(units, of.shape[1]).index_add_(0, owner, of) for of in (y * y, seen))),
     )
 
 
@@ -55,8 +60,8 @@ def tridiagonal_product(pairs: Tensor, columns: Tensor) -> Tensor:
     """Multiply WᵀW, given as `pairs` of shape (..., 2 grid - 1), by `columns` of shape (..., grid, any)."""
     diagonal, off = pairs[..., None].split(columns.shape[-2], -2)
     product = diagonal * columns
-    product[..., 1:, :] += off * columns[..., :-1, :]
-    product[..., :-1, :] += off * columns[..., 1:, :]
+    product[..., 1:, :].addcmul_(off, columns[..., :-1, :])
+    product[..., :-1, :].addcmul_(off, columns[..., 1:, :])
     return product
 
 

@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprog.calibration import Curve, HeldOut, assign_folds
 from torchprog.curves import Curves, restricted_mean
 from torchprog.data.fleet import Fleet, Label
 from torchprog.data.folder import FleetFolder
 from torchprog.models.base import Model, check_count
 from torchprog.prognosis import ANY_MODE
-from torchprog.survival.lifetimes import Lifetimes, fit_lifetimes
+from torchprog.survival.lifetimes import GRID, Lifetimes, fit_lifetimes
 
 
 class AgeOnly(Model):
@@ -60,6 +61,20 @@ def lifetimes_of(fleet: Fleet, modes: int, seed: int) -> Lifetimes:
     columns = (fleet.age, fleet.failed, fleet.entry, fleet.mode.clip(max=modes - 1))
     age, failed, entry, mode = (torch.from_numpy(column.copy()) for column in columns)
     return fit_lifetimes(age, failed, entry, mode, modes, seed)
+
+
+def age_only_curves(fleet: Fleet, held: HeldOut, seed: int) -> Curve | None:
+    """The predictions of `held` from age alone, cross-validated. None where a fold would leave no failure."""
+    folds, age = assign_folds(fleet, 5, seed), torch.from_numpy(held.running.age)
+    grid, survival = age.new_empty(2, len(age), GRID)
+    for fold in np.unique(folds[held.index]):
+        if not fleet.failed[folds != fold].any():
+            return None
+        rows = torch.from_numpy(folds[held.index] == fold)
+        curves = lifetimes_of(fleet.select(folds != fold), 1, seed).curves(age[rows])
+        assert curves.survival is not None
+        grid[rows], survival[rows] = curves.horizons, curves.survival[:, 0]
+    return grid, survival
 
 
 def with_prior(curves: Curves, prior: Lifetimes, age: Tensor, informed: np.ndarray) -> Curves:

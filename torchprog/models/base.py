@@ -39,6 +39,7 @@ class Model(Saveable):
 
     Attributes:
         streams: Whether `_fit` takes a `StreamedFleet`. If not, it gets a sample of a `FleetFolder`.
+        warm_starts: Whether it has a `_refit`.
         schema: The columns and scales of the training fleet.
         mode_labels: The modes that the model tells apart, set by `_fit`.
     """
@@ -46,6 +47,7 @@ class Model(Saveable):
     needs_sensors: ClassVar[bool] = True
     removes_conditions: ClassVar[bool] = True
     streams: ClassVar[bool] = False
+    warm_starts: ClassVar[bool] = False
     units_per_call: ClassVar[int] = 256
 
     seed: int = 0
@@ -62,16 +64,25 @@ class Model(Saveable):
         """
         return self._learn(fleet, trainer, warm=False)
 
+    def refit(self, fleet: Fleet | FleetFolder, trainer: L.Trainer | None = None) -> Self:
+        """Fit again on all units, old and new.
+
+        MFGPCox and LifeClock start from what they had learned, and keep their columns, scales and modes. The other
+        models start afresh.
+        """
+        self._check_fitted()
+        return self._learn(fleet, trainer, warm=True) if self.warm_starts else self.fit(fleet, trainer)
+
     def predict(self, fleet: Fleet, seed: int = 0) -> Prognosis:
         """Predict each unit from its latest known age, given that it has survived so far."""
         self._check_fitted()
-        _check_fleet(fleet)
+        check_fleet(fleet)
         return self._prognosis(fleet, np.arange(len(fleet)), fleet.age, seed)
 
     def replay(self, fleet: Fleet, unit: Label, ages: ArrayLike | None = None, seed: int = 0) -> Prognosis:
         """One unit's prognosis as it stood at each of its readings, or at `ages`: one row an age."""
         self._check_fitted()
-        _check_fleet(fleet)
+        check_fleet(fleet)
         if unit not in fleet.units:
             raise OptionError(f"The fleet has no unit {unit!r}. Its ids begin with {list(fleet.units[:3])}.")
         one = fleet.select([fleet.units.index(unit)])
@@ -85,7 +96,7 @@ class Model(Saveable):
         check_count("seed", self.seed, least=0)
         stream = StreamedFleet.survey(fleet, self.seed) if isinstance(fleet, FleetFolder) else None
         fleet = stream.sample if stream else cast(Fleet, fleet)
-        _check_fleet(fleet)
+        check_fleet(fleet)
         if not fleet.failed.any():
             raise DataError(
                 "No unit has failed, so there is nothing to learn lifetimes from. Give an events table with "
@@ -137,12 +148,7 @@ class Model(Saveable):
         model = copy.copy(self)
         with isolated(seed), torch.no_grad():
             standard = self._standardise(fleet)
-            # Standardising rounds times, so an age at which there is a reading must be rounded like it.
-            now = (
-                standard.age
-                if age is fleet.age
-                else np.interp(age, *(np.r_[0, f.times, f.age] for f in (fleet, standard)))
-            )
+            now = self.schema.standard_times(age)
 
             def running(part: Integers | slice) -> Fleet:
                 return standard.select(index[part]).at(now[part])
@@ -244,7 +250,7 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
         raise OptionError(f"{name} must be a whole number, at least {least}, not {value!r}.")
 
 
-def _check_fleet(fleet: Fleet) -> None:
+def check_fleet(fleet: Fleet) -> None:
     if isinstance(fleet, FleetFolder):
         raise DataError("Predict a folder a run of units at a time: [model.predict(part) for part in folder].")
     if not isinstance(fleet, Fleet):

@@ -10,14 +10,17 @@ import lightning as L
 import numpy as np
 import pandas as pd
 import torch
+from lightning.fabric.utilities import move_data_to_device
 from torch import Tensor, nn
 
+from torchprog.calibration import Curve
 from torchprog.curves import Curves, Draws, Signals
 from torchprog.data.fleet import UNLABELLED, Fleet, Integers
-from torchprog.data.folder import FleetFolder
 from torchprog.data.stream import TrainingFleet
 from torchprog.models.base import Model
 from torchprog.models.modes import Assignment, Modes, assign_modes, describe_modes, keep_modes
+from torchprog.models.pool import Pool
+from torchprog.models.retiming import guide_horizons, overall, retimed
 from torchprog.models.stages import BATCH_UNITS
 from torchprog.models.threads import one_thread
 
@@ -27,13 +30,13 @@ _MANY_FAILURES = 30
 class Parts(nn.Module):
     """A module whose cached tables follow from its parameters, and are dropped whenever it is moved."""
 
-    def readings(self, fleet: Fleet) -> tuple[int, Tensor, Tensor, Tensor]:
-        """The number of units, and each reading's unit, time and values, on this module's device."""
+    def readings(self, fleet: Fleet) -> tuple[int, Tensor, Tensor, Tensor, bool]:
+        """The number of units, each reading's unit, time and values on this module's device, and if none is NaN."""
         device = next(self.buffers()).device
         owner, times, values = (
             torch.as_tensor(part, device=device) for part in (fleet.owner, fleet.times, fleet.values)
         )
-        return len(fleet), owner, times, values
+        return len(fleet), owner, times, values, not np.isnan(fleet.values).any()
 
     def _apply(self, *arguments: Any, **named: Any) -> Self:
         self.forget()
@@ -46,22 +49,20 @@ class Parts(nn.Module):
 
 
 class JointModel(Model):
-    """A joint model of signals, mode and lifetime, all of whose learned state is in one module, `parts`."""
+    """A joint model of signals, mode and lifetime, learned in one module, `parts`, and perhaps widened."""
 
     modes: Modes
     parts: Any
+    _pool: Pool | None = None
 
     streams = True
-
-    def refit(self, fleet: Fleet | FleetFolder, trainer: L.Trainer | None = None) -> Self:
-        """Fit again on all units, old and new, starting from what was learned. Columns, scales and modes are kept."""
-        self._check_fitted()
-        return self._learn(fleet, trainer, warm=True)
+    warm_starts = True
 
     def to(self, device: torch.device | str) -> Self:
         """Predict on this device from now on. A fit, wherever it ran, leaves the model on the CPU."""
         self._check_fitted()
         self.parts = copy.deepcopy(self.parts).to(device)
+        self._pool = move_data_to_device(self._pool, device)
         return self
 
     def mode_summary(self) -> pd.DataFrame:
@@ -99,25 +100,33 @@ class JointModel(Model):
         self._adopt(keep_modes(fleet, self.mode_labels, classify, self.seed), trainer, self.parts)
 
     def _adopt(self, found: Assignment, trainer: L.Trainer | None, earlier: Any) -> None:
-        self.mode_labels, self._profile = found.labels, found.profile
+        self.mode_labels, self._profile, self._pool = found.labels, found.profile, None
         with one_thread() if len(found.fleet) <= BATCH_UNITS else nullcontext():
             self._train(found.fleet, torch.from_numpy(found.guess), trainer, earlier)
         self.parts.requires_grad_(False).forget()
 
+    def _widened(self, curve: Curve) -> Curve:
+        return self._pool.mix([curve]) if self._pool else curve
+
     def _curves(self, fleet: Fleet, seed: int) -> Curves:
-        return self.parts.curves(fleet, seed)
+        curves = self.parts.curves(fleet, seed)
+        return retimed(curves, self._widened(overall(curves))) if self._pool else curves
 
     def _draws(self, fleet: Fleet, horizons: Tensor, seed: int) -> Draws:
+        if self._pool:
+            curves = self.parts.curves(fleet, seed)
+            horizons = guide_horizons(curves, self._widened(overall(curves)), horizons)
         return self.parts.draws(fleet, horizons, seed)
 
     def _signals(self, fleet: Fleet, horizons: Tensor, seed: int) -> Signals:
         return self.parts.forecast(fleet, horizons, seed)
 
     def _state(self) -> dict[str, Any]:
-        return {"parts": dict(self.parts.state_dict()), "profile": self._profile, "sizes": self._sizes}
+        pool = self._pool._asdict() if self._pool else None
+        return {"parts": dict(self.parts.state_dict()), "profile": self._profile, "sizes": self._sizes, "pool": pool}
 
     def _restore(self, state: dict[str, Any]) -> None:
-        self._sizes = state["sizes"]
+        self._sizes, self._pool = state["sizes"], Pool(**state["pool"]) if state.get("pool") else None
         self.parts, self._profile = self._build(torch.from_numpy(np.ones(1))).requires_grad_(False), state["profile"]
         self.parts.load_state_dict(state["parts"])
 

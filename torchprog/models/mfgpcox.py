@@ -5,10 +5,13 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import lightning as L
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchprog.calibration import HeldOut
 from torchprog.data.fleet import Integers
+from torchprog.data.module import sample_failures
 from torchprog.data.stream import TrainingFleet
 from torchprog.gp.convolved import ConvolvedSignals, Moments
 from torchprog.gp.grid import GridSums
@@ -16,9 +19,14 @@ from torchprog.models.base import check_choice, check_count
 from torchprog.models.joint import JointModel, allowed_modes
 from torchprog.models.mfgpcox_parts import MFGPCoxParts
 from torchprog.models.modes import Modes, check_modes
+from torchprog.models.pool import fit_widening
+from torchprog.models.retiming import overall
 from torchprog.models.stages import fit_heads, fit_signals
 from torchprog.survival.baseline import BASELINES, Baseline, BaselineName
 from torchprog.survival.heads import CoxHead, Exposure, Guide, Heads
+
+_CELLS_IN_A_RUN = 1_000_000  # A batch is worked through in runs of units, whose tensors stay in the processor's cache.
+_PREDICTIONS = 400  # About so many calibrate a fit.
 
 
 @dataclass(kw_only=True, eq=False)
@@ -36,6 +44,7 @@ class MFGPCox(JointModel):
         new_unit: Whether to "integrate" over a new unit's smoothing kernel or, as in the paper, to "optimise" it.
         guide: "joint", or the paper's "mean_field".
         coefficients: Whether β and γ have a "posterior" or, as in the paper, are a "point".
+        calibrate: Whether to widen prognoses that prove too narrow for the training units. The paper does not.
     """
 
     seed: int = 0
@@ -47,6 +56,7 @@ class MFGPCox(JointModel):
     new_unit: Literal["integrate", "optimise"] = "integrate"
     guide: Guide = "joint"
     coefficients: Literal["posterior", "point"] = "posterior"
+    calibrate: bool = True
 
     units_per_call = 32
 
@@ -56,6 +66,7 @@ class MFGPCox(JointModel):
         check_choice("new_unit", self.new_unit, ("integrate", "optimise"))
         check_choice("guide", self.guide, ("joint", "mean_field"))
         check_choice("coefficients", self.coefficients, ("posterior", "point"))
+        check_choice("calibrate", self.calibrate, (True, False))
         check_count("widths", self.widths)
         check_count("factors", self.factors, least=0)
         if self.inducing is not None:
@@ -81,11 +92,15 @@ class MFGPCox(JointModel):
         self.parts = parts = self._build(torch.from_numpy(fleet.age[fleet.failed]), fleet.age.max())
         allowed = allowed_modes(fleet, len(self.mode_labels))
 
-        def readings(index: Integers, modes: Tensor = allowed) -> tuple[GridSums, Tensor]:
-            return parts.sums(fleet.select(index)), modes[index]
+        def runs(index: Integers) -> list[Integers]:
+            cells = np.maximum(fleet.lengths[index], len(parts.signals.grid)).sum() * len(fleet.sensors)
+            return np.array_split(index, min(int(cells // _CELLS_IN_A_RUN), len(index)) or 1)
+
+        def readings(index: Integers, modes: Tensor = allowed) -> list[tuple[GridSums, Tensor]]:
+            return [(parts.sums(fleet.select(run)), modes[run]) for run in runs(index)]
 
         def exposure(index: Integers) -> Exposure:
-            return parts.exposure(fleet.select(index), allowed[index])
+            return Exposure.joined([parts.exposure(fleet.select(run), allowed[run]) for run in runs(index)])
 
         def start(index: Integers) -> Moments:
             curves = parts.take_over(earlier) if earlier else parts.signals.polynomials()
@@ -94,3 +109,14 @@ class MFGPCox(JointModel):
         fit_signals(parts, start, readings, fleet, trainer, self.seed)
         fit_heads(parts, exposure, fleet, trainer, self.seed)
         parts.note_old_age(fleet, guess)
+        if self.calibrate:
+            self._calibrate(fleet)
+
+    def _calibrate(self, fleet: TrainingFleet) -> None:
+        """No parameter belongs to one unit, so the earlier states of the training units stand in for new ones."""
+        sample = fleet.select(sample_failures(fleet.failed, self.seed, _PREDICTIONS // 2))
+        trial = HeldOut(sample, int(np.clip(_PREDICTIONS // len(sample), 2, 6)), self.seed)
+        if trial.failures:
+            with torch.no_grad():
+                curve = overall(self._all_curves(trial.running, self.seed))
+            self._pool = fit_widening(trial, curve, self.seed)

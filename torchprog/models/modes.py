@@ -60,7 +60,7 @@ def assign_modes(fleet: TrainingFleet, modes: Modes, seed: int) -> Assignment:
     labels = [fleet.modes[code] for code in used]
     codes = np.where(fleet.mode == UNLABELLED, UNLABELLED, np.searchsorted(used, fleet.mode))
     chosen = _sample_of(fleet.failed, seed)
-    phases, given = _phase_means(fleet.select(chosen)), codes[chosen]
+    phases, given = phase_means(fleet.select(chosen)), codes[chosen]
     if modes != "auto" and not len(labels) <= modes <= len(labels) + max((given == UNLABELLED).sum(), not labels):
         raise OptionError(
             f"modes={modes} does not fit a fleet with the labelled modes {labels} and "
@@ -90,7 +90,7 @@ def keep_modes(
     groups = failures.mode.copy()
     if (unknown := groups == UNLABELLED).any():
         groups[unknown] = classify(failures.select(unknown))
-    return _assignment(fleet, chosen, groups, _phase_means(failures))
+    return _assignment(fleet, chosen, groups, phase_means(failures))
 
 
 def _sample_of(mask: np.ndarray, seed: int) -> Integers:
@@ -116,7 +116,7 @@ def split_modes(fleet: TrainingFleet, guess: Floats, variants: int, seed: int) -
     for mode in range(guess.shape[1] if variants > 1 else 0):
         own = _sample_of(fleet.failed & (guess[:, mode] == 1), seed)
         if len(own) >= variants:
-            points = _signatures(_phase_means(fleet.select(own)), fleet.age[own])
+            points = _signatures(phase_means(fleet.select(own)), fleet.age[own])
             with warnings.catch_warnings(action="ignore"):  # Of duplicate points.
                 split[own, mode] = np.eye(variants)[KMeans(variants, n_init=5, random_state=seed).fit_predict(points)]
     return split
@@ -139,7 +139,7 @@ def describe_modes(profile: dict[str, Any], labels: tuple[Label, ...], schema: S
     return pd.DataFrame(rows, index=pd.Index(labels, name="mode"))
 
 
-def _phase_means(fleet: Fleet) -> Floats:
+def phase_means(fleet: Fleet) -> Floats:
     """Mean readings in each phase of life, shape (units, phases, sensors). Gaps take a neighbour's value, or zero."""
     owner, count = fleet.owner, len(_PHASES) + 1
     cell = owner * count + np.searchsorted(_PHASES, fleet.times / fleet.age[owner].clip(1e-12))

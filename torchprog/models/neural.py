@@ -1,15 +1,17 @@
 """The base of the neural models: give it a network and a loss, and it trains, predicts, saves and compares."""
 
+import copy
 import inspect
 import math
 from abc import abstractmethod
 from functools import partial
 from numbers import Real
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import lightning as L
 import numpy as np
 import torch
+from lightning.fabric.utilities import move_data_to_device
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
@@ -117,6 +119,14 @@ class NeuralModel(Model):
         levels = survival_levels(self._like)
         horizons = output.icdf(1 - levels[1:, None]).T.clamp_min(0)
         return Curves(nn.functional.pad(horizons, (1, 0)), levels.expand(len(horizons), 1, -1))
+
+    def to(self, device: torch.device | str) -> Self:
+        """Predict on this device from now on. A fit, wherever it ran, leaves the model on the CPU."""
+        self._check_fitted()
+        self.network = copy.deepcopy(self.network).to(device)
+        learned = {name: each for name, each in vars(self).items() if isinstance(each, Tensor | tuple)}
+        vars(self).update(move_data_to_device(learned, device))
+        return self
 
     def _fit(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
         if self.predicts_modes:

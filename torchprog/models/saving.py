@@ -18,7 +18,7 @@ from torchprog.exports import MODELS, resolve
 from torchprog.files import StrPath, atomic_write
 from torchprog.models.isolation import isolated
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAX_UNPACKED_BYTES = 2**32
 
 

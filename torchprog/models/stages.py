@@ -7,19 +7,21 @@ from typing import Any, Protocol, cast
 import lightning as L
 import numpy as np
 import torch
-from pyro.infer import Trace_ELBO
 from torch import Tensor, nn
 
 from torchprog.data.fleet import Integers
-from torchprog.data.module import Batch, UnitBatches, sample_units
+from torchprog.data.module import Batch, UnitBatches, sample_failures, sample_units
 from torchprog.data.stream import StreamedFleet, TrainingFleet
 from torchprog.models.isolation import isolated
 from torchprog.models.training import TrainingModule, train
+from torchprog.survival.elbo import PathwiseELBO
 from torchprog.survival.heads import Exposure, Heads
 from torchprog.survival.laplace import start_heads
 
 BATCH_UNITS = 512  # A larger fleet is trained in minibatches.
 STEPS = 10  # In an epoch.
+_SKETCH_STEPS = 15
+_BETAS = (0.7, 0.95)
 
 Collate = Callable[[Integers], Any]
 
@@ -53,7 +55,7 @@ class Stage(TrainingModule):
         return 0.4**self.cooled
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.trained, self.learning_rate, betas=(0.7, 0.95))
+        return torch.optim.Adam(self.trained, self.learning_rate, betas=_BETAS)
 
     def total(self, *parts: Tensor) -> list[Tensor]:
         """Sum tensors over the processes, in one message."""
@@ -157,7 +159,7 @@ class HeadStage(Stage):
     def __init__(self, parts: Any, seed: int) -> None:
         super().__init__(parts, parts.heads, noisy=True)
         self.seed, self.least_epochs = seed, 3
-        self.elbo = Trace_ELBO(num_particles=16, vectorize_particles=True, max_plate_nesting=0)
+        self.elbo = PathwiseELBO(particles=16)
 
     def training_step(self, batch: Batch, _: int) -> None:
         # Each process sees the whole prior, so its units stand for all of the step's, and the results are averaged.
@@ -183,11 +185,22 @@ def fit_signals(
     train(stage, trainer, datamodule=_batches(fleet, collate, seed))
 
 
+def sketch_signals(signals: Any, moments: Any, data: Any) -> None:
+    """A few steps of `SignalStage` on a small sample, which are enough to compare settings. No `Trainer` is set up."""
+    optimizer = torch.optim.Adam(signals.parameters(), 2 * SignalStage.learning_rate, betas=_BETAS)
+    for _ in range(_SKETCH_STEPS):
+        curves, log_evidence, _divergence = signals.update(moments)
+        optimizer.zero_grad()
+        (-log_evidence).backward()
+        optimizer.step()
+        moments = signals.expect(data, curves)[0]
+
+
 def fit_heads(parts: Any, collate: Collate, fleet: TrainingFleet, trainer: L.Trainer | None, seed: int) -> None:
     """Start `parts.heads` by Newton's method on a sample, and train them by SVI on the `Exposure` of all units."""
-    sample = sample_units(fleet.failed, seed)
+    sample = sample_failures(fleet.failed, seed)
     pieces = [collate(piece) for piece in np.array_split(sample, math.ceil(len(sample) / BATCH_UNITS))]
-    start_heads(parts.heads, Exposure._make(map(torch.cat, zip(*pieces, strict=True))), len(fleet) / len(sample))
+    start_heads(parts.heads, Exposure.joined(pieces), len(fleet) / len(sample))
     train(HeadStage(parts, seed), trainer, datamodule=_batches(fleet, collate, seed))
 
 

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy import stats
 
 from torchprog.errors import NotAvailableError
-from torchprog.models.health_answers import Health
+from torchprog.models.health.answers import Health
 from torchprog.report.plots import plain_label
 from torchprog.statespace.dynamics import COPULAS
 

@@ -34,6 +34,10 @@ class Exposure(NamedTuple):
     failed: Tensor
     evidence: Tensor
 
+    @classmethod
+    def joined(cls, pieces: list["Exposure"]) -> "Exposure":
+        return cls._make(map(torch.cat, zip(*pieces, strict=True)))
+
     def log_likelihood(self, coefficients: Tensor) -> Tensor:
         """Of each record under each mode, from coefficients (..., modes, coefficients). Shape (..., units, modes)."""
         log_hazard = torch.einsum("ukqc,...kc->...ukq", self.design, coefficients)

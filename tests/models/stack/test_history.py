@@ -5,7 +5,8 @@ import pytest
 
 from torchprog.data.hard_fleets import hard_fleet
 from torchprog.data.schema import Schema
-from torchprog.models.stack.history import fill_silent, moments, spike_limits, summarise, without_spikes
+from torchprog.data.spikes import spike_limits, without_spikes
+from torchprog.models.stack.history import fill_silent, moments, summarise
 
 
 def standard(name, units=12):

@@ -8,9 +8,9 @@ from sklearn.ensemble import ExtraTreesRegressor
 import torchprog as tp
 from torchprog.data.hard_fleets import hard_fleet
 from torchprog.evaluation.scores import coverage, crps
+from torchprog.models.pool import held_out
 from torchprog.models.stack.forest import Forest
 from torchprog.models.stack.network import Network
-from torchprog.models.stack.pool import held_out
 
 SPLIT = hard_fleet("sparse", 100, 400, 500)
 CASE = SPLIT.at()

@@ -16,7 +16,7 @@ from torchprog.curves import Curves
 from torchprog.data.fleet import Fleet, Label
 from torchprog.errors import DataError, DataWarning, OptionError
 from torchprog.models.ageonly import lifetimes_of
-from torchprog.models.base import Model, _check_fleet, check_choice, check_count
+from torchprog.models.base import Model, check_choice, check_count, check_fleet
 from torchprog.models.coxvarx import tables
 from torchprog.models.coxvarx.index import Grid
 from torchprog.models.coxvarx.plan import Plan, Planned
@@ -181,12 +181,11 @@ class CoxVARX(Model):
         crossings = Crossings._make(
             torch.cat(field)[np.concatenate(order).argsort()] for field in zip(*parts, strict=True)
         )
-        failures = len(set(held_out.index[held_out.failed]))
-        self._spread = fit_spread(crossings, held_out, failures)
+        self._spread = fit_spread(crossings, held_out, held_out.failures)
         survival = self._spread.survival(crossings)
         ours, by_age = (held_out.crps(crossings.horizons, curves).sum() for curves in (survival, crossings.by_age))
         gain = float(1 - ours / by_age.clamp_min(1e-300))
-        self.calibration = Calibration(held_out.coverage(crossings.horizons, survival), gain, failures)
+        self.calibration = Calibration(held_out.coverage(crossings.horizons, survival), gain, held_out.failures)
 
     @one_thread()
     def _curves(self, fleet: Fleet, seed: int) -> Curves:
@@ -208,7 +207,7 @@ class CoxVARX(Model):
 
     def _check_input(self, fleet: Fleet) -> None:
         self._check_fitted()
-        _check_fleet(fleet)
+        check_fleet(fleet)
 
     def _state(self) -> dict[str, Any]:
         learned = {"differences": self._differences, "adf_p": self._adf_p, "stages": self._stages.state()}

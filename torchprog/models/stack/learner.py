@@ -12,11 +12,12 @@ from torch import Tensor
 from torchprog.calibration import assign_folds
 from torchprog.curves import Curves, survival_at
 from torchprog.data.fleet import Fleet, Floats, Integers
+from torchprog.data.spikes import noise_levels, spike_limits, without_spikes
 from torchprog.errors import DataError
 from torchprog.models.ageonly import lifetimes_of
 from torchprog.models.base import Model, check_count
-from torchprog.models.stack.history import fill_silent, moments, noise_levels, spike_limits, summarise, without_spikes
-from torchprog.models.stack.pool import Pool, fit_pool, held_out
+from torchprog.models.pool import Pool, fit_pool, held_out
+from torchprog.models.stack.history import fill_silent, moments, summarise
 from torchprog.survival.lifetimes import Lifetimes
 
 FOLDS = 5

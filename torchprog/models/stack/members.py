@@ -9,7 +9,7 @@ import lightning as L
 import numpy as np
 import torch
 
-from torchprog.calibration import HeldOut, assign_folds
+from torchprog.calibration import Curve, HeldOut, assign_folds
 from torchprog.curves import Curves
 from torchprog.data.fleet import Fleet, Floats, Integers
 from torchprog.errors import DataError, DataWarning, FitError, OptionError, TorchprogWarning
@@ -18,9 +18,9 @@ from torchprog.models.base import Model
 from torchprog.models.joint import JointModel
 from torchprog.models.lifeclock import LifeClock
 from torchprog.models.mfgpcox import MFGPCox
+from torchprog.models.retiming import overall
 from torchprog.models.stack.forest import Forest
 from torchprog.models.stack.network import Network
-from torchprog.models.stack.pool import Curve
 
 MEMBERS: dict[str, type[Model]] = {each.__name__: each for each in (LifeClock, Forest, Network, AgeOnly, MFGPCox)}
 _BREAKDOWNS = (FitError, DataError, torch.linalg.LinAlgError, np.linalg.LinAlgError)
@@ -31,14 +31,6 @@ def member_curves(member: Model, fleet: Fleet, seed: int) -> Curves:
     """A member's curves, in the time unit of the fleet that it was fitted on."""
     curves = member._all_curves(member._standardise(fleet), seed)
     return curves._replace(horizons=curves.horizons * member.schema.time_scale)
-
-
-def overall(curves: Curves) -> Curve:
-    """The survival function whatever the mode."""
-    horizons, survival, probs = curves
-    assert survival is not None
-    mixed = survival[:, 0] if probs is None or survival.shape[1] == 1 else (probs[..., None] * survival).sum(1)
-    return horizons, (mixed / mixed[:, :1]).clamp(0, 1).cummin(1).values
 
 
 @dataclass

@@ -7,21 +7,18 @@ from typing import Any
 import lightning as L
 import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
-from torchprog.calibration import Calibration, HeldOut
-from torchprog.curves import Curves, Draws, Signals, horizon_at, interpolate, survival_at
+from torchprog.calibration import Calibration
+from torchprog.curves import Curves, Draws, Signals
 from torchprog.data.fleet import Fleet
 from torchprog.errors import DataWarning, NotAvailableError
 from torchprog.models.base import Model, check_count
 from torchprog.models.joint import JointModel
 from torchprog.models.modes import Modes, check_modes, describe_modes
-from torchprog.models.stack.members import MEMBERS, Trials, member_curves, overall
-from torchprog.models.stack.pool import Curve, Pool, fit_pool, held_out
-
-_FEW_FAILURES = 10
-_TAIL_POINTS = 16  # At each end of the grid, for the curves of improbable modes.
+from torchprog.models.pool import Pool, fit_pool, held_out
+from torchprog.models.retiming import guide_horizons, overall, retimed
+from torchprog.models.stack.members import MEMBERS, Trials, member_curves
 
 
 @dataclass(kw_only=True, eq=False)
@@ -95,25 +92,14 @@ class Stack(Model):
         for name in self._members:
             for note in trials.notes[name]:
                 warnings.warn(note, stacklevel=2)
-        self._judge(
-            held, self._pool.mix([trials.curves[name] for name in self._pooled]), trials.scores["AgeOnly"].sum()
-        )
+        mixed = self._pool.mix([trials.curves[name] for name in self._pooled])
+        self.calibration = held.judge(mixed, trials.curves["AgeOnly"])
 
     def _new_member(self, name: str) -> Model:
         options: dict[str, Any] = {"modes": self.modes} if issubclass(MEMBERS[name], JointModel) else {}
+        if name == "MFGPCox":
+            options["calibrate"] = False  # The pool does that, on units that are truly held out.
         return MEMBERS[name](**options | {"seed": self.seed})
-
-    def _judge(self, held: HeldOut, mixed: Curve, age_only: float) -> None:
-        failures = len(np.unique(held.index[held.failed]))
-        gain = 1 - float(held.crps(*mixed).sum() / age_only) if age_only else 0.0
-        self.calibration = Calibration(held.coverage(*mixed), gain, failures)
-        if failures < _FEW_FAILURES:
-            warnings.warn(
-                f"With {failures} failure{'s' * (failures != 1)}, there are too few to tell which members to trust or "
-                "whether the intervals are wide enough. Read the prognoses as rough, and fit again as more units fail.",
-                DataWarning,
-                stacklevel=2,
-            )
 
     def _curves(self, fleet: Fleet, seed: int) -> Curves:
         each = {name: member_curves(self._members[name], fleet, seed) for name in self._pooled}
@@ -121,15 +107,13 @@ class Stack(Model):
         if len(self.mode_labels) == 1:
             return Curves(grid, survival[:, None])
         guide = each.get(self.guide) or member_curves(self._members[self.guide], fleet, seed)
-        grid, source = _time_map((grid, survival), guide)
-        assert guide.survival is not None
-        return Curves(grid, survival_at(guide.horizons[:, None], guide.survival, source[:, None]), guide.mode_probs)
+        return retimed(guide, (grid, survival))
 
     def _draws(self, fleet: Fleet, horizons: Tensor, seed: int) -> Draws:
         guide = self._members[self.guide]
         each = {name: member_curves(member, fleet, seed) for name, member in self._members.items()}
-        grid, source = _time_map(self._pool.mix([overall(each[name]) for name in self._pooled]), each[self.guide])
-        moved = interpolate(grid, source, horizons) + (horizons - grid[:, -1:]).clamp_min(0)
+        pooled = self._pool.mix([overall(each[name]) for name in self._pooled])
+        moved = guide_horizons(each[self.guide], pooled, horizons)
         return guide._user_draws(guide._standardise(fleet).select, seed, np.arange(len(fleet)), moved)
 
     def _signals(self, fleet: Fleet, horizons: Tensor, seed: int) -> Signals:
@@ -154,15 +138,3 @@ class Stack(Model):
             self._members[name]._import(learned)
         self._pooled, self._pool, self.guide = state["pooled"], Pool(**state["pool"]), state["guide"]
         self.calibration = Calibration(**state["calibration"])
-
-
-def _time_map(pooled: Curve, guide: Curves) -> tuple[Tensor, Tensor]:
-    """Horizons of the pool, and those at which the guide's survival has fallen as far. Both of shape (units, grid).
-
-    Read through this map, the guide's curves for each mode, and its draws, average to the pool's curve exactly.
-    """
-    grid, source = pooled[0][:, 1:], horizon_at(*overall(guide), pooled[1][:, 1:])
-    steps = torch.linspace(0, 1, _TAIL_POINTS + 1, dtype=grid.dtype, device=grid.device)
-    rest = torch.maximum(guide.horizons[:, -1:] - source[:, -1:], 0.1 * source[:, -1:]) * steps[1:] ** 2
-    grid, source = (torch.cat([each[:, :1] * steps[:-1], each, each[:, -1:] + rest], 1) for each in (grid, source))
-    return grid, source

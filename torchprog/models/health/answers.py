@@ -15,9 +15,9 @@ from torchprog.data.clock import Clock
 from torchprog.data.fleet import Label
 from torchprog.data.healthlog import of_machine
 from torchprog.errors import DataError, FitError, NotAvailableError, OptionError
-from torchprog.models.health_forecast import Forecast, Outlook
-from torchprog.models.health_inference import STEPS_PER_BATCH, linearised
-from torchprog.models.health_machine import LEAST_READINGS, Machine, Settings, conditions_for, dynamics_for, scaled_gaps
+from torchprog.models.health.forecast import Forecast, Outlook
+from torchprog.models.health.inference import STEPS_PER_BATCH, linearised
+from torchprog.models.health.machine import LEAST_READINGS, Machine, Settings, conditions_for, dynamics_for, scaled_gaps
 from torchprog.statespace.excess import Mixture, excess
 from torchprog.statespace.kalman import Filtered, StateSpace, kalman_filter
 from torchprog.statespace.physics import Physics, ScaledPhysics

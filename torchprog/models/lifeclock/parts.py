@@ -1,7 +1,8 @@
 """A fitted LifeClock as a module, and its posterior over each unit's mode and lifetime."""
 
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -9,14 +10,18 @@ from torch import Tensor
 
 from torchprog.curves import Curves, Draws, Signals, interpolate, place_horizons, survival_at
 from torchprog.data.fleet import Fleet
+from torchprog.data.stream import TrainingFleet
 from torchprog.gp.bins import Bins, bin_readings
-from torchprog.gp.clock import ClockSignals, Group, Tables
+from torchprog.gp.clock import Candidates, ClockSignals, Group
+from torchprog.gp.clock_likelihood import LifetimeLikelihood
 from torchprog.models.joint import Parts, normal_draws
+from torchprog.models.lifeclock.intake import Intake
 from torchprog.survival.hazard import age_grid, cumulative_hazard, exposure_nodes, never_falling, step_integrals
 from torchprog.survival.heads import MAX_LOG_HAZARD, Exposure, Heads
 
 # The powers to which the signals' likelihood may be raised: from more than full trust to none.
 POWERS = (2.0, 1.0, 0.5, 0.25, 0.125, 1 / 16, 1 / 32, 1 / 128, 1 / 512, 0.0)
+UNITS_PER_CALL = 64
 
 _ROUGH, _FINE = 24, 24  # Candidate lifetimes in the first pass, and added where it finds the posterior.
 _HEAD_DRAWS = 32
@@ -56,23 +61,33 @@ class LifeClockParts(Parts):
     density: Tensor
     trust: Tensor
 
-    def __init__(self, signals: ClockSignals, heads: Heads) -> None:
+    def __init__(self, signals: ClockSignals, heads: Heads, intake: Intake) -> None:
         super().__init__()
-        self.signals, self.heads = signals, heads
+        self.signals, self.heads, self.intake = signals, heads, intake
         self.register_buffer("span", signals.noise.new_ones(()))
         self.register_buffer("density", signals.noise.new_ones(()))
         self.register_buffer("trust", signals.noise.new_tensor([power == 0.5 for power in POWERS]))
 
+    def spanning(self, fleet: TrainingFleet) -> Self:
+        """Set `span` and `density` from the training fleet."""
+        self.span.fill_(fleet.age.max())
+        self.density.fill_(2 * fleet.lengths.sum() / max((fleet.age - fleet.entry).sum(), 1e-9))
+        return self
+
     @cached_property
-    def tables(self) -> Tables:
-        return self.signals.tables()
+    def _likelihood(self) -> LifetimeLikelihood:
+        return LifetimeLikelihood.of(self.signals)
 
     @cached_property
     def _ages(self) -> Tensor:
         return age_grid(self.span, 96)
 
-    def bins(self, fleet: Fleet) -> Bins:
-        return bin_readings(*self.readings(fleet), self.density, complete=not np.isnan(fleet.values).any())
+    def _bins(self, fleet: Fleet) -> Bins:
+        return bin_readings(*self.readings(fleet), self.density)
+
+    def _candidates(self, fleet: Fleet) -> Callable[[Tensor], Candidates]:
+        """The units' statistics, as a function of lifetimes of shape (units, candidates)."""
+        return partial(self.signals.candidates, self._bins(self.intake.apply(fleet)), wander=self.intake.wander)
 
     def exposure(self, fleet: Fleet, evidence: Tensor) -> Exposure:
         ages, weight = exposure_nodes(self.span.new_tensor(fleet.entry), self.span.new_tensor(fleet.age))
@@ -89,19 +104,19 @@ class LifeClockParts(Parts):
                 part = fleet.select(index)
                 edges = self._rough_horizons(2 if failed else 33)
                 life = self.span.new_tensor(part.age)[:, None] + (edges[:1] if failed else (edges[1:] + edges[:-1]) / 2)
-                log_prior = self._log_prior(part, life, 0)[:, 0].mT + edges.diff().log()[:, None]
+                log_prior = self._log_prior(self._lifetimes(part, 0), life)[:, 0].mT + edges.diff().log()[:, None]
                 log_prior = (log_prior[..., None] + allowed[index].to(life).log()[:, None]).flatten(2)
-                groups.append(Group(self.signals.candidates(self.bins(part), life), log_prior, weight[index].to(life)))
+                groups.append(Group(self._candidates(part)(life), log_prior, weight[index].to(life)))
         return groups
 
     def evidence(self, fleet: Fleet, seed: int) -> Evidence:
         """Evaluate a wide grid of lifetimes, then a second one where the first finds the posterior."""
-        bins, age = self.bins(fleet), self.span.new_tensor(fleet.age)[:, None]
+        candidates, lifetimes = self._candidates(fleet), self._lifetimes(fleet, seed)
+        age = self.span.new_tensor(fleet.age)[:, None]
 
         def evaluate(horizons: Tensor) -> Evidence:
-            likelihood = self.signals.condition(self.signals.candidates(bins, age + horizons), self.tables)[0]
-            likelihood = likelihood.unflatten(-1, self.signals.log_shares.shape[1:]).logsumexp(-1)
-            return Evidence(horizons, likelihood.movedim(1, -1), self._log_prior(fleet, age + horizons, seed))
+            life = age + horizons
+            return Evidence(horizons, self._likelihood(candidates(life)), self._log_prior(lifetimes, life))
 
         rough = evaluate(self._rough_horizons(_ROUGH).expand(len(fleet), -1))
         beyond = (rough.beyond(1.0) + rough.beyond(0.1)).mean(1).sum(1, keepdim=True) / 2
@@ -121,7 +136,7 @@ class LifeClockParts(Parts):
         """Pair each member with several draws of the head, and with the powers in proportion to their trust."""
         evidence = self.evidence(fleet, seed)
         life = self.span.new_tensor(fleet.age)[:, None] + evidence.horizons
-        priors = self._log_prior(fleet, life, seed, each=True)
+        priors = self._log_prior(self._lifetimes(fleet, seed, each=True), life)
         count, members = 4 * _HEAD_DRAWS, evidence.log_likelihood.shape[1]
         index = torch.arange(count, device=life.device)
         power = life.new_tensor(POWERS)[torch.searchsorted(self.trust.cumsum(0), (index + 0.5).to(life) / count)]
@@ -141,45 +156,54 @@ class LifeClockParts(Parts):
         step, member, mode = drawn // (members * modes), drawn // modes % members, drawn % modes
         life = age + (evidence.horizons.gather(1, step) + evidence.horizons.gather(1, step + 1)) / 2
 
-        likelihood, root, pull = self.signals.condition(self.signals.candidates(self.bins(fleet), life), self.tables)
+        likelihood, x, covariance = self.signals.condition(self._candidates(fleet)(life), self.signals.tables())
         unit, draw = torch.arange(len(fleet), device=age.device)[:, None], torch.arange(len(levels), device=age.device)
-        share = likelihood.unflatten(-1, (modes, -1))[unit, draw, member, mode].softmax(-1)
+        share = likelihood.unflatten(1, (modes, -1))[member, mode, :, unit, draw].softmax(-1)
         scrambled = (levels * _FORECAST_DRAWS * _GOLDEN).frac()[:, None]
         variant = mode * share.shape[-1] + (share.cumsum(-1)[..., :-1] < scrambled).sum(-1)
-        root, pull = root[unit, draw, member, variant], pull[unit, draw, member, variant]
+        x, covariance = x[:, member, variant, unit, draw], covariance[:, :, member, variant, unit, draw]
         coefficients = self.signals.coefficients[member, variant]
-        free = torch.linalg.solve_triangular(root[:, :, None], coefficients[..., 1:, :], upper=False)
+        free = coefficients.mT @ covariance.movedim((0, 1), (-2, -1))[:, :, None] @ coefficients
         basis = self.signals.basis((age + horizons)[:, None] / life[..., None])
-        mean = basis @ (coefficients[..., 0, :] + torch.einsum("usr,usjrp->usjp", pull[..., 0], free)).mT
-        spread = (basis[..., None] * basis[..., None, :]).flatten(-2) @ (free.mT @ free).flatten(-2).mT
+        mean = basis @ torch.einsum("rus,usjrp->uspj", x, coefficients)
+        spread = (basis[..., None] * basis[..., None, :]).flatten(-2) @ free.flatten(-2).mT
         # The variance is that of the tempered likelihood, at the typical trust.
         power = (self.trust * self.trust.new_tensor(POWERS)).sum().clamp(0.01, 1)
-        return Signals(mean, spread.clamp_min(0) / power, torch.full_like(mean[..., 0], 1 / _FORECAST_DRAWS))
+        level, scatter = (each[:, None, None].repeat(1, *mean.shape[1:3], 1) for each in self._own_levels(fleet))
+        level[..., self.intake.sensors], scatter[..., self.intake.sensors] = mean, spread.clamp_min(0) / power
+        return Signals(level, scatter, torch.full_like(mean[..., 0], 1 / _FORECAST_DRAWS))
 
-    @cached_property
-    def _trusted_powers(self) -> list[tuple[float, float]]:
-        return [(power, trust) for power, trust in zip(POWERS, self.trust.tolist(), strict=True) if trust > 0]
+    def _own_levels(self, fleet: Fleet) -> tuple[Tensor, Tensor]:
+        """An idle sensor's forecast: the mean and variance of the unit's bins, each of shape (units, sensors)."""
+        bins = self._bins(fleet)
+        seen = (bins.weight > 0).to(bins.values)
+        count = seen.sum(1)
+        mean = bins.values.sum(1) / count.clamp_min(1)
+        # With few readings, the fleet's own variance, which is one, prevails.
+        return mean, (seen * (bins.values - mean[:, None]) ** 2).sum(1) / count.clamp_min(1) + (1 + count) ** -2
 
     def _trusted(self, evidence: Evidence) -> Tensor:
-        return torch.stack([trust * evidence.beyond(power) for power, trust in self._trusted_powers]).sum(0)
+        return torch.tensordot(self.trust, torch.stack([evidence.beyond(power) for power in POWERS]), 1)
 
     def _rough_horizons(self, count: int) -> Tensor:
         steps = torch.linspace(0, 1, count, dtype=self.span.dtype, device=self.span.device)
         return self.span * (steps**2.5 + 7 * steps**16)
 
-    def _log_prior(self, fleet: Fleet, life: Tensor, seed: int, each: bool = False) -> Tensor:
-        """The density of mode and lifetime, shape (units, 1, modes, candidates), or with `each` draw of the head."""
+    def _lifetimes(self, fleet: Fleet, seed: int, each: bool = False) -> Tensor:
+        """The lifetime's log density at `_ages`, shape (units or 1, 1, modes, ages), or for `each` draw of the head."""
         cox, ages = self.heads.cox, self._ages
-        coefficients = cox.draw(normal_draws(_HEAD_DRAWS, cox.origin.shape[1], seed, life)[:, None])
+        coefficients = cox.draw(normal_draws(_HEAD_DRAWS, cox.origin.shape[1], seed, ages)[:, None])
         of_age, of_covariates, _ = cox.split(coefficients)
         baseline = of_age @ cox.baseline(ages).T - (coefficients * cox.centre).sum(-1, keepdim=True)
         baseline = never_falling(baseline, ages >= self.span).clamp(-200, MAX_LOG_HAZARD)
-        covariates = life.new_tensor(fleet.covariate_values if fleet.covariates else np.empty((1, 0)))
+        covariates = ages.new_tensor(fleet.covariate_values if fleet.covariates else np.empty((1, 0)))
         risk = torch.einsum("skc,uc->usk", of_covariates, covariates)[..., None].clamp(-30, 30)
         density = baseline + risk - risk.exp() * cumulative_hazard(baseline, ages)
-        if not each:
-            density = density.logsumexp(1, keepdim=True) - np.log(_HEAD_DRAWS)
-        density = interpolate(ages, density.clamp_min(-200), life[:, None, None])
+        return (density if each else density.logsumexp(1, keepdim=True) - np.log(_HEAD_DRAWS)).clamp_min(-200)
+
+    def _log_prior(self, lifetimes: Tensor, life: Tensor) -> Tensor:
+        """The density of mode and lifetime at candidates of shape (units, candidates), which replace the last axis."""
+        density = interpolate(self._ages, lifetimes, life[:, None, None])
         surprise = np.log(_SURPRISE) - life[:, None, None]
         return torch.logaddexp(density, surprise) + self.heads.modes.shares.log()[:, None]
 

@@ -1,4 +1,4 @@
-"""The physics-regularised health model of Hajiha et al.: is a machine degrading, or working harder?"""
+"""The model that users see: its options, its fit to each machine of a log, and its answers."""
 
 import math
 import warnings
@@ -17,8 +17,8 @@ from torchprog.data.healthlog import ONLY_MACHINE, HealthLog, Readings, in_order
 from torchprog.data.parsing.labels import fold, listed
 from torchprog.errors import DataError, DataWarning, NotFittedError, OptionError
 from torchprog.models.base import check_choice, check_count
-from torchprog.models.health_answers import Health
-from torchprog.models.health_machine import Machine, Settings, TooShortError
+from torchprog.models.health.answers import Health
+from torchprog.models.health.machine import Machine, Settings, TooShortError
 from torchprog.models.isolation import isolated
 from torchprog.models.saving import Saveable
 from torchprog.statespace.dynamics import COPULAS

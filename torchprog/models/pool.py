@@ -9,14 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchprog.calibration import HeldOut
+from torchprog.calibration import Curve, HeldOut
 from torchprog.curves import horizon_at, interpolate, survival_at
 from torchprog.data.fleet import Fleet, Integers
-from torchprog.data.module import sample_units
+from torchprog.data.module import sample_failures
 from torchprog.errors import DataError
 from torchprog.survival.lifetimes import survival_levels
-
-Curve = tuple[Tensor, Tensor]  # Horizons and survival, each of shape (units, grid).
 
 _MOST_UNITS = 600
 _PREDICTIONS = 2000
@@ -24,6 +22,7 @@ _RESAMPLES = 100
 _LEAST_WEIGHT = 0.04  # A smaller weight is noise, and not worth the member's time.
 _LOOKS = 3.0  # All predictions of a unit tell as much about calibration as so many independent ones.
 _SHARPNESS_SPREAD = 0.25  # Of the prior on its logarithm, overall. Stages differ by half of that.
+_TOO_NARROW = 0.95  # A power above this changes a 90% interval's coverage by less than a point and a half.
 
 
 class Pool(NamedTuple):
@@ -71,8 +70,8 @@ class Pool(NamedTuple):
 
 def held_out(fleet: Fleet, seed: int) -> tuple[HeldOut, Integers]:
     """Predictions to make on a bounded sample of a fleet, and the position in the fleet of each one's unit."""
-    sample = sample_units(fleet.failed, seed, _MOST_UNITS)
-    held = HeldOut(fleet.select(sample), min(_PREDICTIONS // len(sample), 20), seed)
+    sample = sample_failures(fleet.failed, seed, _MOST_UNITS)
+    held = HeldOut(fleet.select(sample), int(np.clip(_PREDICTIONS // len(sample), 2, 20)), seed)
     if not len(held.index):
         raise DataError("Every unit's record ends at the age at which it begins. Check the 'entry' and 'time' columns.")
     return held, sample[held.index]
@@ -83,8 +82,7 @@ def fit_pool(held: HeldOut, curves: Sequence[Curve], seed: int) -> Pool:
     errors = torch.stack([held.errors(*curve) for curve in curves], 1)
     products = errors @ errors.mT
     leader = int(products.sum(0).diagonal().argmin())
-    failures = len(np.unique(held.index[held.failed]))
-    count = 1 if failures < 10 else 2 if failures < 30 else 4
+    count = 1 if held.failures < 10 else 2 if held.failures < 30 else 4
     stages = _log_median(*curves[leader]).quantile(errors.new_tensor((np.arange(count) + 0.5) / count))
     pool = Pool(leader, stages, errors.new_ones(count, 1), errors.new_ones(count))
     nearness = pool.nearness(*curves[leader])
@@ -100,6 +98,12 @@ def fit_pool(held: HeldOut, curves: Sequence[Curve], seed: int) -> Pool:
     at_end = torch.cat([survival_at(*curve, errors.new_tensor(held.rul[:, None])) for curve in curves], 1)
     sharpness = _sharpness(held, (at_end * (nearness @ weights)).sum(1), nearness)
     return pool._replace(weights=weights, sharpness=sharpness)
+
+
+def fit_widening(held: HeldOut, curve: Curve, seed: int) -> Pool | None:
+    """A pool of one model that widens its curves in the stages where they are too narrow, or None if they never are."""
+    pool = fit_pool(held, [curve], seed)
+    return pool._replace(sharpness=pool.sharpness.clamp_max(1)) if pool.sharpness.min() < _TOO_NARROW else None
 
 
 def best_weights(gram: Tensor) -> Tensor:
@@ -132,7 +136,8 @@ def _sharpness(held: HeldOut, at_end: Tensor, nearness: Tensor) -> Tensor:
         return total
 
     optimizer.step(loss)
-    return (logs[0] + logs[1:]).exp().detach()
+    # The predictions that judge the power also chose the weights, which flatters them by about one failure's worth.
+    return (logs[0] + logs[1:] - 1 / max(held.failures, 2)).exp().detach()
 
 
 def _sharpen(survival: Tensor, power: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 from torchprog.curves import survival_at
 from torchprog.data.hard_fleets import hard_fleet
-from torchprog.models.stack.pool import best_weights, fit_pool, held_out
+from torchprog.models.pool import best_weights, fit_pool, fit_widening, held_out
 
 HELD, _ = held_out(hard_fleet("sparse", 100, 500, 1).train, seed=0)
 GRID = torch.linspace(0, 900, 601, dtype=torch.float64).expand(len(HELD.rul), -1)
@@ -62,3 +62,9 @@ def test_without_sharpening_the_pool_is_the_weighted_sum_of_curves_on_different_
     at = GRID.new_tensor([20, 80, 200])
     expected = 0.3 * survival_at(*curves[0], at) + 0.7 * survival_at(*curves[1], at)
     np.testing.assert_allclose(survival_at(*pool.mix(curves), at), expected, atol=0.012)
+
+
+def test_widening_mends_an_overconfident_model_and_leaves_any_other_alone():
+    narrow = forecaster(0.3, claimed=0.2)
+    assert HELD.coverage(*fit_widening(HELD, narrow, seed=0).mix([narrow])) == pytest.approx(0.9, abs=0.03)
+    assert fit_widening(HELD, forecaster(0.3, claimed=0.4), seed=0) is None

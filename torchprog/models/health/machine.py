@@ -17,7 +17,7 @@ from torchprog.data.fleet import Floats, Label
 from torchprog.data.healthlog import HealthLog, Readings, of_machine
 from torchprog.data.steady import SteadyState, warn_of_glitches
 from torchprog.errors import DataError, DataWarning
-from torchprog.models.health_inference import HealthFit, Posterior
+from torchprog.models.health.inference import HealthFit, Posterior
 from torchprog.statespace.dynamics import Dynamics
 from torchprog.statespace.physics import Physics, ScaledPhysics
 

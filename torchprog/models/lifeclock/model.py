@@ -1,0 +1,172 @@
+"""The model that users see: its options, the stages of its fit, and its calibration."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import lightning as L
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchprog.calibration import Calibration, HeldOut
+from torchprog.data.fleet import Fleet, Integers
+from torchprog.data.module import sample_failures
+from torchprog.data.stream import TrainingFleet
+from torchprog.gp.clock import ClockSignals, Group, Moments
+from torchprog.models.ageonly import age_only_curves
+from torchprog.models.base import check_choice, check_count
+from torchprog.models.isolation import isolated
+from torchprog.models.joint import JointModel, allowed_modes
+from torchprog.models.lifeclock.intake import Intake, choose_intake
+from torchprog.models.lifeclock.outofbag import bootstrap, fit_trust, out_of_bag
+from torchprog.models.lifeclock.parts import UNITS_PER_CALL, LifeClockParts
+from torchprog.models.modes import Modes, check_modes, split_modes
+from torchprog.models.pool import fit_widening
+from torchprog.models.stages import BATCH_UNITS, fit_heads, fit_signals, sketch_signals
+from torchprog.models.threads import one_thread
+from torchprog.survival.baseline import BASELINES, Baseline, BaselineName
+from torchprog.survival.heads import CoxHead, Exposure, Heads
+
+_PREDICTIONS = 1500  # About so many held-out predictions calibrate a fit.
+_PILOT_UNITS, _PILOT_PREDICTIONS, _PILOT_MEMBERS = 200, 600, 3
+
+
+@dataclass(kw_only=True, eq=False)
+class LifeClock(JointModel):
+    """Signals as curves on the fraction of life, with a Cox model of the lifetime. It calibrates itself.
+
+    Args:
+        seed: Makes the fit repeatable.
+        modes: The number of modes, or "auto" to keep the labelled ones and look for more among unlabelled failures.
+        baseline: The lifetime's baseline hazard: "spline", "weibull", "exponential" or "piecewise".
+        rank: The number of ways in which a unit's curves may differ from its mode's.
+        functions: The number of B-splines in a curve.
+        variants: The number of sets of curves in each mode. By default two, and one where a mode has few failures.
+        members: The size of the bootstrap ensemble. By default nine, and three in a large fleet.
+
+    Attributes:
+        calibration: After a fit, how it did on held-out training units.
+    """
+
+    seed: int = 0
+    modes: Modes = "auto"
+    baseline: BaselineName = "spline"
+    rank: int = 8
+    functions: int = 10
+    variants: int | None = None
+    members: int | None = None
+
+    units_per_call = UNITS_PER_CALL
+
+    def __post_init__(self) -> None:
+        check_modes(self.modes)
+        check_choice("baseline", self.baseline, BASELINES)
+        check_count("rank", self.rank)
+        check_count("functions", self.functions, least=4)
+        if self.variants is not None:
+            check_count("variants", self.variants)
+        if self.members is not None:
+            check_count("members", self.members, least=2)
+
+    @property
+    def idle_sensors(self) -> list[str]:
+        """The sensors that the prognosis ignores: they show no wear, and held-out units did better without them."""
+        self._check_fitted()
+        return [name for j, name in enumerate(self.schema.sensors.names) if j not in self.parts.intake.sensors]
+
+    def _choose_sizes(self, units: int, many_failures: bool) -> dict[str, Any]:
+        return {
+            "members": self.members or (9 if units <= BATCH_UNITS else 3),
+            "variants": self.variants or (2 if many_failures else 1),
+        }
+
+    def _build(self, failures: Tensor) -> LifeClockParts:
+        modes, sensors = len(self.mode_labels), len(self.schema.sensors.names)
+        heads = Heads(CoxHead(Baseline(self.baseline, failures), modes, len(self.schema.covariates.names), 0))
+        intake = Intake(*self._sizes.get("intake", Intake.plain(sensors)))
+        return self._assemble(heads, intake, self._sizes["members"], self._sizes["variants"])
+
+    def _assemble(self, heads: Heads, intake: Intake, members: int, variants: int) -> LifeClockParts:
+        sizes = members, len(self.mode_labels), variants, len(intake.sensors), self.rank, self.functions
+        with isolated(self.seed):
+            return LifeClockParts(ClockSignals(*sizes, heads.cox.origin), heads, intake)
+
+    def _train(
+        self, fleet: TrainingFleet, guess: Tensor, trainer: L.Trainer | None, earlier: LifeClockParts | None
+    ) -> None:
+        members, variants = self._sizes["members"], self._sizes["variants"]
+        parts = self._build(torch.from_numpy(fleet.age[fleet.failed])).spanning(fleet)
+
+        def exposure(index: Integers) -> Exposure:
+            return parts.exposure(fleet.select(index), guess[index].log())
+
+        fit_heads(parts, exposure, fleet, trainer, self.seed)
+        intake = self._try_intakes(fleet, guess, parts.heads)
+        self._sizes = self._sizes | {"intake": tuple(intake)}
+        self.parts = parts = self._assemble(parts.heads, intake, members, variants).spanning(fleet)
+        allowed = split = allowed_modes(fleet, len(self.mode_labels))[..., None].expand(-1, -1, variants)
+        if earlier and earlier.intake.sensors == intake.sensors:
+            parts.signals.load_state_dict(earlier.signals.state_dict())
+        else:
+            split = torch.from_numpy(split_modes(fleet, guess.numpy(), variants, self.seed))
+        weight = torch.from_numpy(bootstrap(fleet, members, self.seed))
+
+        def groups(index: Integers, modes: Tensor = allowed) -> list[Group]:
+            return parts.groups(fleet.select(index), modes[index], weight[index])
+
+        def start(index: Integers) -> Moments:
+            return parts.signals.expect(groups(index, split), parts.signals.tables())[0]
+
+        fit_signals(parts, start, groups, fleet, trainer, self.seed)
+        self._calibrate(fleet)
+
+    @one_thread()
+    def _try_intakes(self, fleet: TrainingFleet, guess: Tensor, heads: Heads) -> Intake:
+        """Choose by the held-out log loss of small, quickly fitted models of a sample."""
+        positions = sample_failures(fleet.failed, self.seed, _PILOT_UNITS)
+        sample = fleet.select(positions)
+        held = HeldOut(sample, int(np.clip(_PILOT_PREDICTIONS // len(sample), 2, 12)), self.seed)
+        if held.failures < _PILOT_MEMBERS:
+            return Intake.plain(len(sample.sensors))
+        weight = bootstrap(sample, _PILOT_MEMBERS, self.seed)
+        allowed = allowed_modes(sample, len(self.mode_labels))[..., None]
+
+        def loss(intake: Intake) -> float:
+            pilot = self._assemble(heads, intake, _PILOT_MEMBERS, 1).spanning(fleet)
+            first, later = (
+                pilot.groups(sample, modes, torch.from_numpy(weight)) for modes in (guess[positions, :, None], allowed)
+            )
+            sketch_signals(pilot.signals, pilot.signals.expect(first, pilot.signals.tables())[0], later)
+            grid, survival = out_of_bag(pilot, held.running, weight[held.index], self.seed)
+            return held.log_loss(grid, torch.tensordot(fit_trust(held, grid, survival), survival, 1)).mean().item()
+
+        return choose_intake(sample, guess[positions].numpy(), loss)
+
+    def _calibrate(self, fleet: TrainingFleet) -> None:
+        positions = sample_failures(fleet.failed, self.seed, BATCH_UNITS)
+        sample = fleet.select(positions)
+        held, curves = HeldOut(sample, int(np.clip(_PREDICTIONS // len(sample), 2, 20)), self.seed), None
+        if len(held.index):
+            grid, survival = self._out_of_bag(fleet, held.running, positions[held.index])
+            self.parts.trust = fit_trust(held, grid, survival)
+            trusted = grid, torch.tensordot(self.parts.trust, survival, 1)
+            self._pool = fit_widening(held, trusted, self.seed)
+            curves = self._widened(trusted)
+        self.calibration = held.judge(curves, age_only_curves(sample, held, self.seed))
+
+    def _out_of_bag(self, fleet: TrainingFleet, running: Fleet, positions: Integers) -> tuple[Tensor, Tensor]:
+        weight = bootstrap(fleet, self._sizes["members"], self.seed)
+        return out_of_bag(self.parts, running, weight[positions], self.seed)
+
+    def _held_out_curves(self, fleet: Fleet, running: Fleet, positions: Integers) -> tuple[Tensor, Tensor]:
+        """Predict earlier states of the training units at `positions`, by the members that left them out."""
+        grid, survival = self._out_of_bag(fleet, self._standardise(running), positions)
+        grid, survival = self._widened((grid, torch.tensordot(self.parts.trust, survival, 1)))
+        return grid * self.schema.time_scale, survival
+
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {"calibration": self.calibration}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self.calibration = Calibration(*state["calibration"])
+        super()._restore(state)

@@ -1,0 +1,43 @@
+"""Judging a LifeClock on its own training units, each by the bootstrap members that left it out."""
+
+import numpy as np
+import torch
+from scipy.stats import poisson
+from torch import Tensor
+
+from torchprog.calibration import HeldOut, assign_folds
+from torchprog.data.fleet import Fleet, Floats
+from torchprog.data.stream import TrainingFleet
+from torchprog.models.lifeclock.parts import POWERS, UNITS_PER_CALL, LifeClockParts
+
+
+def bootstrap(fleet: TrainingFleet, members: int, seed: int) -> Floats:
+    """Poisson bootstrap weights, balanced so that every unit is left out equally often. Shape (units, members)."""
+    counts = poisson.ppf((np.arange(members) + 0.5) / members, 1)
+    order = (assign_folds(fleet, members, seed)[:, None] + np.arange(members)) % members
+    return (np.random.default_rng(seed).permutation(counts) / counts.mean())[order]
+
+
+@torch.no_grad()
+def out_of_bag(parts: LifeClockParts, running: Fleet, weight: Floats, seed: int) -> tuple[Tensor, Tensor]:
+    """Horizons, and survival under each power (powers, predictions, grid), from members that never saw the unit."""
+    grids, curves = [], []
+    for start in range(0, len(running), UNITS_PER_CALL):
+        part = slice(start, start + UNITS_PER_CALL)
+        evidence = parts.evidence(running.select(part), seed)
+        unseen = evidence.horizons.new_tensor(weight[part] == 0).topk(int((weight[0] == 0).sum())).indices
+        evidence = evidence._replace(log_likelihood=evidence.log_likelihood.take_along_dim(unseen[..., None, None], 1))
+        grids.append(evidence.horizons)
+        curves.append(torch.stack([evidence.beyond(power).sum(2).mean(1) for power in POWERS]))
+    return torch.cat(grids), torch.cat(curves, 1)
+
+
+def fit_trust(held: HeldOut, grid: Tensor, survival: Tensor) -> Tensor:
+    """Weight the powers of the signals' likelihood by the log score of held-out units, censored ones included."""
+    likelihood = (-held.log_loss(grid, survival)).exp()
+    # One imagined failure, which favours no power from one down, keeps a small fleet from trusting by luck.
+    trust = prior = grid.new_tensor([power <= 1 for power in POWERS]).add(1e-3) / len(POWERS)
+    for _ in range(300):
+        trust = max(held.failures, 1) * trust * (likelihood @ (trust @ likelihood).reciprocal()) / len(grid) + prior
+    trust = trust * (trust > 0.004 * trust.sum())
+    return trust / trust.sum()
