@@ -140,7 +140,7 @@ def test_a_folder_trains_the_network_that_the_fleet_in_memory_does(name, tmp_pat
     readings.to_parquet(tmp_path / "readings.parquet")
     fleet = tp.Fleet.from_frames(readings, events)
     # The scales come from a sample, which must be smaller than the folder for the rest to be streamed.
-    monkeypatch.setattr("torchprog.data.stream.sample_units", lambda failed, seed: np.arange(11))
+    monkeypatch.setattr("torchprog.data.stream.sample_failures", lambda failed, seed: np.arange(11))
     schema = Schema.fit(fleet)
     monkeypatch.setattr(Schema, "fit", lambda _: schema)
     whole, streamed = (

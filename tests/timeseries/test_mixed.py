@@ -37,3 +37,9 @@ def test_formulas_are_arithmetic():
 def test_anything_else_is_refused(formula):
     with pytest.raises(OptionError, match="Cannot read the formula"):
         evaluate(formula, torch.ones(1))
+
+
+def test_a_shared_basis_of_complete_readings_gives_the_same_sums():
+    features, values, owner = torch.randn(9, 1, 2), torch.randn(9, 3), torch.arange(9) % 2
+    each = gather(features.expand(-1, 3, -1), values, owner, 2)
+    torch.testing.assert_close(gather(features, values, owner, 2, complete=True), each)

@@ -48,11 +48,12 @@ class Experience:
     def doubts(self, fleet: Fleet, time_scale: float) -> list[str]:
         """A message for each way in which a fleet in standard form lies beyond the training fleet."""
         messages, strange = [], {}
+        by_unit, by_reading = (np.arange(len(fleet)), 1), (fleet.owner, fleet.lengths)
         for name, values in _columns(fleet).items():
-            owner = np.arange(len(fleet)) if name in fleet.covariates else fleet.owner
+            owner, rows = by_unit if name in fleet.covariates else by_reading
             low, high = self.bounds[name]
-            count = np.bincount(owner, ~np.isnan(values), len(fleet))
-            outside = np.bincount(owner, (values < low) | (values > high), len(fleet))
+            count = rows - np.bincount(owner[np.isnan(values)], minlength=len(fleet))
+            outside = np.bincount(owner[(values < low) | (values > high)], minlength=len(fleet))
             # A single spike is noise.
             odd = outside >= np.clip(count / 2, 1, 5)
             if (outside > count / 2).sum() > max(1, (count > 0).sum() / 2) or self._jitters(fleet, name, values):
@@ -88,13 +89,14 @@ class Experience:
 
 def _columns(fleet: Fleet) -> dict[str, Floats]:
     names = (*fleet.sensors, *fleet.conditions, *fleet.covariates)
-    return dict(zip(names, (*fleet.values.T, *fleet.condition_values.T, *fleet.covariate_values.T), strict=True))
+    tables = fleet.values, fleet.condition_values, fleet.covariate_values
+    return dict(zip(names, (column for table in tables for column in np.ascontiguousarray(table.T)), strict=True))
 
 
 def _steps(fleet: Fleet, values: Floats) -> tuple[np.ndarray, np.ndarray]:
     """The sum of the absolute steps between each unit's readings, and their number."""
-    seen = ~np.isnan(values)
-    owner = fleet.owner[seen]
-    within = np.diff(owner) == 0
-    owner, steps = owner[1:][within], np.abs(np.diff(values[seen]))[within]
-    return np.bincount(owner, steps, len(fleet)), np.bincount(owner, minlength=len(fleet))
+    empty = np.flatnonzero(np.isnan(values))
+    values, ends = np.delete(values, empty), fleet.offsets - np.searchsorted(empty, fleet.offsets)
+    travelled = np.append(np.abs(np.diff(values, prepend=values[:1])), 0).cumsum()
+    count = (np.diff(ends) - 1).clip(0)
+    return travelled[ends[:-1] + count] - travelled[ends[:-1]], count

@@ -203,7 +203,7 @@ class Fleet:
         """
         now = np.minimum(self.age, np.asarray(age, dtype=np.float64))
         owner = self.owner
-        rows = self.times <= now[owner]
+        rows = np.flatnonzero(self.times <= now[owner])
         return self._with_rows(
             rows,
             offsets=np.concatenate([[0], np.cumsum(np.bincount(owner[rows], minlength=len(self)))]),
@@ -227,11 +227,11 @@ class Fleet:
             return ages
         return self.installed[owner] + np.round(ages * 86_400e6).astype("timedelta64[us]")
 
-    def _with_rows(self, rows: NDArray[Any], **changes: Any) -> Fleet:
+    def _with_rows(self, rows: Integers, **changes: Any) -> Fleet:
         return replace(
             self,
             times=self.times[rows],
-            values=self.values[rows],
-            condition_values=self.condition_values[rows],
+            values=self.values.take(rows, axis=0),
+            condition_values=self.condition_values.take(rows, axis=0),
             **changes,
         )

@@ -73,13 +73,15 @@ def histories(fleet: Fleet, index: Integers, age: Floats, steps: int, step: floa
     edges = np.minimum(age[:, None] - step * (np.arange(steps, -1, -1) - 1e-3), age[:, None])
     ends, first = reading_ends(fleet, index[:, None], edges), fleet.offsets[index]
     empty = np.isnan(fleet.values)
-    counts, sums = _after_zeros(~empty).cumsum(0), _after_zeros(np.where(empty, 0, fleet.values)).cumsum(0)
+    seen, filled = (~empty, np.where(empty, 0, fleet.values)) if empty.any() else (~empty[:, :1], fleet.values)
+    counts, sums = _after_zeros(seen).cumsum(0), _after_zeros(filled).cumsum(0)
     rows = ends[:, 1:] * (ends[:, 1:] > first[:, None])
     carried, count = _after_zeros(carried_forward(fleet))[rows], np.diff(counts[ends], axis=1)
     window = np.where(count > 0, np.diff(sums[ends], axis=1) / np.maximum(count, 1), carried)
     average = (sums[ends[:, -1]] - sums[first]) / np.maximum(counts[ends[:, -1]] - counts[first], 1)
     staleness = age - _after_zeros(fleet.times)[rows[:, -1]]
-    parts = (window, count > 0, carried[:, -1], average, age, staleness, fleet.covariate_values[index])
+    observed = np.broadcast_to(count, window.shape) > 0
+    parts = (window, observed, carried[:, -1], average, age, staleness, fleet.covariate_values[index])
     history = History._make(torch.from_numpy(part).to(like).clamp(-_LIMIT, _LIMIT) for part in parts)
     return history._replace(age=like.new_tensor(age))
 

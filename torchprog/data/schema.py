@@ -55,8 +55,10 @@ class Scaler:
                 f"{list(names)}. Add them to the {'events' if kind == 'covariate' else 'readings'}, with empty cells "
                 "where they are unknown."
             )
-        chosen = values[:, [names.index(name) for name in found]]
-        return _rounded((chosen - np.array(self.mean)) / np.array(self.scale), _VALUE_STEP)
+        chosen = values.take([names.index(name) for name in found], axis=1).astype(np.float64, copy=False)
+        chosen -= self.mean
+        chosen /= self.scale
+        return _rounded(chosen, _VALUE_STEP)
 
 
 @dataclass(frozen=True)
@@ -121,6 +123,8 @@ class Schema:
         is_condition = np.array(
             [spelt[name] in conditions if name in spelt else name in fleet.conditions for name in given], bool
         )
+        if (is_condition == (np.arange(len(given)) >= len(fleet.sensors))).all():
+            return replace(fleet, sensors=tuple(names[~is_condition]), conditions=tuple(names[is_condition]))
         values = np.hstack([fleet.values, fleet.condition_values])
         return replace(
             fleet,
@@ -181,4 +185,8 @@ def _warn(messages: Iterable[str]) -> None:
 
 
 def _rounded(values: Floats, step: float) -> Floats:
-    return np.round(values / step) * step
+    """In place: a large fleet's readings are not copied again."""
+    values /= step
+    np.rint(values, out=values)
+    values *= step
+    return values

@@ -58,7 +58,7 @@ class MFGPCox(JointModel):
     coefficients: Literal["posterior", "point"] = "posterior"
     calibrate: bool = True
 
-    units_per_call = 32
+    units_per_call = 16
 
     def __post_init__(self) -> None:
         check_modes(self.modes)

@@ -115,7 +115,10 @@ class NNJoint(CoxNetwork):
     def _statistics(self, fleet: Fleet) -> Statistics:
         like = self._whitening
         owner = torch.as_tensor(fleet.owner, device=like.device)
-        return gather(self._features(like.new_tensor(fleet.times)), like.new_tensor(fleet.values), owner, len(fleet))
+        times, values = like.new_tensor(fleet.times), like.new_tensor(fleet.values)
+        # The default basis is the same for every sensor, so one stands for all.
+        features = self._features(times) if self.basis else self._raw_features(times)[:, :1] @ like[0]
+        return gather(features, values, owner, len(fleet), complete=not np.isnan(fleet.values).any())
 
     def _features(self, times: Tensor) -> Tensor:
         """The basis, made orthonormal over the training readings. Shape (..., sensors, basis)."""

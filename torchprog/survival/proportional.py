@@ -34,7 +34,7 @@ class ProportionalHazards(NamedTuple):
         """Spread each jump over the ages nearest to its failure, in proportion to the fleet's smooth hazard."""
         size = -(-len(jumps.times) // _MOST_KNOTS)
         clock = fleet.cumulative_hazard(jumps.times)
-        between = ((clock[1:] + clock[:-1]) / 2)[size - 1 :: size]
+        between = ((clock[1:] + clock[:-1]) / 2)[size - 1 :: size].contiguous()
         knots = torch.cat([clock.new_zeros(1), between])
         knots = torch.cat([knots, 2 * clock[-1:] - knots[-1:]])
         group = torch.arange(len(clock), device=clock.device) // size

@@ -24,18 +24,22 @@ class Statistics(NamedTuple):
     readings: Tensor
 
 
-def gather(features: Tensor, values: Tensor, owner: Tensor, units: int) -> Statistics:
-    """Sum features of shape (readings, sensors, basis) and values, which may be NaN, by the unit that owns them."""
-    _, sensors, basis = features.shape
-    totals = Statistics._make(values.new_zeros(units, sensors, *[basis] * axes) for axes in (2, 1, 0, 0))
+def gather(features: Tensor, values: Tensor, owner: Tensor, units: int, complete: bool = False) -> Statistics:
+    """Sum features (readings, sensors or 1, basis) and values by the unit that owns them.
+
+    The values have NaNs in their empty cells, unless they are `complete`.
+    """
+    sensors, basis = values.shape[1], features.shape[-1]
+    gram = values.new_zeros(units, features.shape[1] if complete else sensors, basis, basis)
+    others = [values.new_zeros(units, sensors, *[basis] * axes) for axes in (1, 0, 0)]
     for phi, y, unit in zip(*(part.split(_ROWS_AT_ONCE) for part in (features, values, owner)), strict=True):
         seen = (~y.isnan()).to(y)
-        phi, y = phi * seen[..., None], y.nan_to_num()
-        for total, term in zip(
-            totals, (phi[..., None] * phi[..., None, :], phi * y[..., None], y**2, seen), strict=True
-        ):
+        if not complete:
+            phi, y = phi * seen[..., None], y.nan_to_num()
+        terms = phi[..., None] * phi[..., None, :], phi * y[..., None], y**2, seen
+        for total, term in zip([gram, *others], terms, strict=True):
             total.index_add_(0, unit, term)
-    return totals
+    return Statistics(gram.expand(-1, sensors, -1, -1), *others)
 
 
 class MixedEffects(NamedTuple):

@@ -21,7 +21,7 @@ from torchprog.survival.heads import MAX_LOG_HAZARD, Exposure, Heads
 
 # The powers to which the signals' likelihood may be raised: from more than full trust to none.
 POWERS = (2.0, 1.0, 0.5, 0.25, 0.125, 1 / 16, 1 / 32, 1 / 128, 1 / 512, 0.0)
-UNITS_PER_CALL = 64
+UNITS_PER_CALL = 128
 
 _ROUGH, _FINE = 24, 24  # Candidate lifetimes in the first pass, and added where it finds the posterior.
 _HEAD_DRAWS = 32
