@@ -57,11 +57,13 @@ class Calibration(NamedTuple):
         coverage: The share of lifetimes inside the 90% intervals.
         gain: The fraction by which its CRPS is below that of `AgeOnly`.
         failures: The number of failed units behind these figures.
+        age_only_coverage: The share inside `AgeOnly`'s 90% intervals.
     """
 
     coverage: float
     gain: float
     failures: int
+    age_only_coverage: float = math.nan
 
 
 class HeldOut:
@@ -142,5 +144,7 @@ class HeldOut:
             )
         if curves is None:
             return Calibration(math.nan, math.nan, self.failures)
-        yardstick = math.nan if by_age is None else self.crps(*by_age).sum().item() or math.nan
-        return Calibration(self.coverage(*curves), 1 - self.crps(*curves).sum().item() / yardstick, self.failures)
+        if by_age is None:
+            return Calibration(self.coverage(*curves), math.nan, self.failures)
+        gain = 1 - self.crps(*curves).sum().item() / (self.crps(*by_age).sum().item() or math.nan)
+        return Calibration(self.coverage(*curves), gain, self.failures, self.coverage(*by_age))

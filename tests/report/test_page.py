@@ -78,7 +78,8 @@ def test_the_fleet_is_ranked_sortable_and_searchable_and_users_text_stays_text(v
     risk = 1 - model.predict(running).survival([90])[:, 0]
     assert column(page, 1) == [running.units[i] for i in risk.argsort(descending=True)]
     assert page.text_content("h1") == page.title() == SCRIPT
-    assert f"{model.calibration.coverage:.0%}" in page.text_content("#record")
+    assert f"{model.calibration.coverage:.0%}" in page.text_content("#record tbody tr:first-child")
+    assert f"{model.calibration.age_only_coverage:.0%}" in page.text_content("#record tbody tr:last-child")
     assert page.locator("#spares td:first-child").all_text_contents() == [IMAGE, "impeller", "all"]
 
     for sign in (1, -1):

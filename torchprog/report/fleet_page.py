@@ -61,7 +61,7 @@ def _own_record(model: Model) -> dict[str, Any] | None:
     held_out = getattr(model, "calibration", None)
     if held_out is None or math.isnan(held_out.coverage):
         return None
-    rows = [(type(model).__name__, held_out.coverage, 1 - held_out.gain), (YARDSTICK, math.nan, 1.0)]
+    rows = [(type(model).__name__, held_out.coverage, 1 - held_out.gain), (YARDSTICK, held_out.age_only_coverage, 1.0)]
     return {"rows": rows, "failures": held_out.failures, "figure": None}
 
 

@@ -183,9 +183,7 @@ class CoxVARX(Model):
         )
         self._spread = fit_spread(crossings, held_out, held_out.failures)
         survival = self._spread.survival(crossings)
-        ours, by_age = (held_out.crps(crossings.horizons, curves).sum() for curves in (survival, crossings.by_age))
-        gain = float(1 - ours / by_age.clamp_min(1e-300))
-        self.calibration = Calibration(held_out.coverage(crossings.horizons, survival), gain, held_out.failures)
+        self.calibration = held_out.judge((crossings.horizons, survival), (crossings.horizons, crossings.by_age))
 
     @one_thread()
     def _curves(self, fleet: Fleet, seed: int) -> Curves:

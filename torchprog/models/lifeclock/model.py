@@ -102,6 +102,8 @@ class LifeClock(JointModel):
 
         fit_heads(parts, exposure, fleet, trainer, self.seed)
         intake = self._try_intakes(fleet, guess, parts.heads)
+        if trainer:  # Unlike processors may break a near tie differently.
+            intake = trainer.strategy.broadcast(intake)
         self._sizes = self._sizes | {"intake": tuple(intake)}
         self.parts = parts = self._assemble(parts.heads, intake, members, variants).spanning(fleet)
         allowed = split = allowed_modes(fleet, len(self.mode_labels))[..., None].expand(-1, -1, variants)
