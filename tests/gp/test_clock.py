@@ -4,7 +4,7 @@ import torch
 from scipy.interpolate import BSpline
 from torch.distributions import MultivariateNormal
 
-from torchprog.gp.bins import BINS, MEMORY, bin_readings
+from torchprog.gp.bins import BINS, MEMORY, bin_readings, empty_patterns
 from torchprog.gp.clock import ClockSignals, Moments
 from torchprog.gp.clock_likelihood import LifetimeLikelihood
 
@@ -13,7 +13,7 @@ ONE = torch.ones((), dtype=torch.float64)
 
 def binned(times, values, density=1e9):
     owner = torch.zeros(len(times), dtype=torch.long)
-    return bin_readings(1, owner, times, values, not values.isnan().any(), density * ONE)
+    return bin_readings(1, owner, times, values, empty_patterns(values.numpy()), density * ONE)
 
 
 def test_the_basis_is_scipys_cubic_b_splines_on_the_warped_fraction():
@@ -23,14 +23,13 @@ def test_the_basis_is_scipys_cubic_b_splines_on_the_warped_fraction():
 
 
 @pytest.mark.parametrize("wander", [0, 2.5])
-@pytest.mark.parametrize("empty", [False, True])
+@pytest.mark.parametrize("empty", [[], [0, 1], [0, 2], [1]])
 def test_the_likelihood_of_a_lifetime_and_the_posterior_of_w_are_those_of_a_dense_gaussian(empty, wander):
     torch.manual_seed(0)
     signals = ClockSignals(2, 2, 2, 3, 2, 6, ONE)
     signals.coefficients.normal_(), signals.noise.uniform_(0.1, 1)
     times, values = torch.linspace(0.1, 0.7, 9, dtype=torch.float64), torch.randn(9, 3, dtype=torch.float64)
-    if empty:
-        values[[1, 4], [0, 2]] = torch.nan
+    values[1, empty] = values[4, empty[1:] if 1 in empty else empty] = torch.nan
     life, seen = ONE.new_tensor([[0.7, 1.6]]), ~values.flatten().isnan()
     data = signals.candidates(binned(times, values), life, wander)
     likelihood, x, covariance = signals.condition(data, signals.tables())

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,16 +16,26 @@ class Bins(NamedTuple):
     Attributes:
         times: The mean age of each bin's readings, shape (units, bins).
         values: Their mean, zero where there is none, shape (units, bins, sensors).
-        weight: How many readings each mean is worth, shape (units, bins, sensors), or (units, bins, 1) where no
-            cell is empty.
+        weight: How many readings each mean is worth, shape (units, bins, patterns).
+        pattern: Each sensor's pattern of empty cells, numbered from zero. Sensors with the same one share much work.
     """
 
     times: Tensor
     values: Tensor
     weight: Tensor
+    pattern: list[int]
 
 
-def bin_readings(units: int, owner: Tensor, times: Tensor, values: Tensor, complete: bool, density: Tensor) -> Bins:
+def empty_patterns(values: np.ndarray) -> list[int]:
+    """Number the columns of shape (readings, sensors) alike where the same cells are NaN."""
+    empty = np.isnan(values)
+    if not empty.any():
+        return [0] * values.shape[1]
+    numbers: dict[bytes, int] = {}
+    return [numbers.setdefault(column.tobytes(), len(numbers)) for column in empty.T]
+
+
+def bin_readings(units: int, owner: Tensor, times: Tensor, values: Tensor, pattern: list[int], density: Tensor) -> Bins:
     """Average readings, given as their unit's index, their time, and values of shape (readings, sensors) with NaNs.
 
     Args:
@@ -32,7 +43,7 @@ def bin_readings(units: int, owner: Tensor, times: Tensor, values: Tensor, compl
         owner: Shape (readings,).
         times: Shape (readings,).
         values: Shape (readings, sensors).
-        complete: Whether `values` has no NaN, so that all sensors can share their weights.
+        pattern: From `empty_patterns`.
         density: The most readings that count in a unit of time. Sampling faster than in training tells little more
             where noise is correlated, and must not pass for more evidence.
     """
@@ -48,11 +59,11 @@ def bin_readings(units: int, owner: Tensor, times: Tensor, values: Tensor, compl
             terms.new_zeros(units * BINS, terms.shape[1]).index_add_(0, cell, terms).view(units, BINS, terms.shape[1])
         )
 
-    seen = torch.ones_like(values[:, :1]) if complete else (~values.isnan()).to(values)
+    seen = (~values[:, [pattern.index(each) for each in range(max(pattern) + 1)]].isnan()).to(values)
     count, any_seen = total(seen), seen.amax(1, keepdim=True)
     mean_time = total(times[:, None] * any_seen) / total(any_seen).clamp_min(1)
     weight = torch.minimum(count, (density * width).clamp_min(1)[:, None, None])
-    return Bins(mean_time[..., 0], total(values.nan_to_num()) / count.clamp_min(1), weight)
+    return Bins(mean_time[..., 0], total(values.nan_to_num()) / count.clamp_min(1)[..., pattern], weight, pattern)
 
 
 def whiten(times: Tensor, weight: Tensor, wander: float, *series: Tensor) -> list[Tensor]:

@@ -28,16 +28,23 @@ class Candidates(NamedTuple):
     """Sufficient statistics of units under each of some lifetimes, with the errors whitened.
 
     Attributes:
-        pairs: The upper triangle of ΦᵀΦ, shape (units, candidates, sensors or 1, pairs).
+        pairs: The upper triangle of ΦᵀΦ, shape (units, candidates, patterns, pairs).
         projection: Φᵀy, shape (units, candidates, sensors, functions).
         squares: yᵀy, shape (units, sensors).
         readings: The number of bins with readings, shape (units, sensors).
+        pattern: That of `Bins`.
     """
 
     pairs: Tensor
     projection: Tensor
     squares: Tensor
     readings: Tensor
+    pattern: list[int]
+
+    def pooled(self, table: Tensor) -> Tensor:
+        """Sum a table of shape (..., sensors, pairs) over the sensors of each pattern."""
+        index = torch.tensor(self.pattern, device=table.device)
+        return table.new_zeros(*table.shape[:-2], *self.pairs.shape[2:]).index_add_(-2, index, table)
 
 
 class Group(NamedTuple):
@@ -59,13 +66,11 @@ class Tables(NamedTuple):
 
     Attributes:
         linear: Shape (curves, members, modes, sensors, functions).
-        quadratic: Shape (curves, curves, members, modes, sensors, pairs).
-        pooled: `quadratic` summed over the sensors, keeping that axis.
+        quadratic: Shape (entries of the curves' lower triangle, members, modes, sensors, pairs).
     """
 
     linear: Tensor
     quadratic: Tensor
-    pooled: Tensor
 
 
 class Moments(NamedTuple):
@@ -94,6 +99,8 @@ class ClockSignals(nn.Module):
     coefficients: Tensor
     noise: Tensor
     triangle: Tensor
+    lower: Tensor
+    unpacked: Tensor
     log_shares: Tensor
 
     def __init__(
@@ -108,6 +115,11 @@ class ClockSignals(nn.Module):
         self.kernel.width = like.new_tensor(0.02)
         self.log_amplitude = nn.Parameter(like.new_zeros(sensors, curves, 1, 1))
         self.register_buffer("triangle", torch.triu_indices(functions, functions, device=like.device), persistent=False)
+        # Matrices over the curves are symmetric, so the large products are taken of their lower triangles alone.
+        self.register_buffer("lower", torch.tril_indices(curves, curves, device=like.device), persistent=False)
+        row, column = torch.arange(curves, device=like.device)[:, None], torch.arange(curves, device=like.device)
+        unpacked = row.maximum(column) * (row.maximum(column) + 1) // 2 + row.minimum(column)
+        self.register_buffer("unpacked", unpacked, persistent=False)
         self.register_buffer("log_shares", like.new_full((members, modes, variants), -math.log(variants)))
         self.register_buffer("noise", like.new_full((members, sensors), 0.5))
         start = torch.randn(members, modes * variants, sensors, curves, functions, dtype=like.dtype, device=like.device)
@@ -126,26 +138,27 @@ class ClockSignals(nn.Module):
         """Reduce binned readings under lifetimes of shape (units, candidates). `wander` is that of `whiten`."""
         basis = self.basis(bins.times[:, None] / life[..., None].clamp_min(1e-12), axis=-2)
         entries = (self.triangle[0] * basis.shape[2] + self.triangle[1]).expand(*life.shape, -1)
-        pairs, projection, squares = [], [], []
-        # Where no cell is empty, all sensors share one weight, and this loop runs once.
-        for weight, values in zip(bins.weight.unbind(-1), bins.values.chunk(bins.weight.shape[-1], -1), strict=True):
-            rows, y = whiten(bins.times, weight, wander, basis.flatten(1, 2), values.mT)
+        sensors, pairs = len(bins.pattern), []
+        projection, squares = life.new_empty(*life.shape, sensors, basis.shape[2]), life.new_empty(len(life), sensors)
+        for pattern, weight in enumerate(bins.weight.unbind(-1)):
+            own = [j for j, each in enumerate(bins.pattern) if each == pattern]
+            rows, y = whiten(bins.times, weight, wander, basis.flatten(1, 2), bins.values[..., own].mT)
             x = rows.view_as(basis)
             pairs.append((x @ x.mT).flatten(2).gather(2, entries))
-            projection.append((rows @ y.mT).unflatten(1, x.shape[1:3]).mT)
-            squares.append(y.square().sum(2))
-        readings = (bins.weight > 0).sum(1).to(life).expand(-1, bins.values.shape[-1])
-        return Candidates(torch.stack(pairs, 2), torch.cat(projection, 2), torch.cat(squares, 1), readings)
+            projection[:, :, own], squares[:, own] = (rows @ y.mT).unflatten(1, x.shape[1:3]).mT, y.square().sum(2)
+        readings = (bins.weight > 0).sum(1).to(life)[:, bins.pattern]
+        return Candidates(torch.stack(pairs, 2), projection, squares, readings, bins.pattern)
 
     def tables(self, covariance: Tensor | None = None) -> Tables:
         """Of the coefficients' posterior mean, or with `covariance` (..., pairs, curves, curves)."""
-        p, q = self.triangle
+        (p, q), (a, b) = self.triangle, self.lower
         mean, precision = self.coefficients.movedim(3, 0).contiguous(), 1 / self.noise[:, None, :, None]
-        products = mean[:, None, ..., p] * mean[..., q]
+        left, right = mean[..., p], mean[..., q]
+        products = (left[a] * right[b]).addcmul_(left[b], right[a])
         if covariance is not None:
-            products += covariance.movedim((-2, -1), (0, 1))
-        products = (products + products.transpose(0, 1)).mul_(precision * torch.where(p == q, 0.5, 1))
-        return _tables(mean * precision, products)
+            covariance = covariance.movedim((-2, -1), (0, 1))
+            products += covariance[a, b] + covariance[b, a]
+        return Tables(mean * precision, products.mul_(precision * torch.where(p == q, 0.5, 1)))
 
     def condition(self, data: Candidates, tables: Tables) -> tuple[Tensor, Tensor, Tensor]:
         """Integrate w out. Each result ends in the axes (members, modes, units, candidates).
@@ -156,8 +169,7 @@ class ClockSignals(nn.Module):
             The log likelihood times the variant's share, and x's posterior mean and covariance.
         """
         last = [-2, -1]
-        quadratic = tables.pooled if data.pairs.shape[2] == 1 else tables.quadratic
-        form = torch.tensordot(quadratic, data.pairs, (last, last))
+        form = torch.tensordot(data.pooled(tables.quadratic), data.pairs, (last, last))[self.unpacked]
         linear = torch.tensordot(tables.linear, data.projection, (last, last))
         form[0].sub_(linear)
         form[:, 0].sub_(linear)
@@ -193,9 +205,9 @@ class ClockSignals(nn.Module):
         share = (joint - evidence).exp() * group.weight.T[:, None, :, None]
         share = share * (share > 1e-12)
         second.addcmul_(x[:, None], x).mul_(share)
-        by_unit, sensors = share.sum(-1), data.readings.shape[1]
+        by_unit, pairs = share.sum(-1), torch.tensordot(second[self.lower[0], self.lower[1]], data.pairs, 2)
         moments = Moments(
-            torch.tensordot(second, data.pairs, 2).movedim((0, 1), (-2, -1)).expand(-1, -1, sensors, -1, -1, -1),
+            pairs[self.unpacked].movedim((0, 1), (-2, -1))[:, :, data.pattern],
             torch.tensordot(second[0], data.projection, 2).movedim(0, -2),
             by_unit @ data.squares,
             by_unit @ data.readings,
@@ -228,12 +240,14 @@ class ClockSignals(nn.Module):
             units = moments.second[..., 0, 0].view_as(self.log_shares) + 1
             self.log_shares = (units / units.sum(-1, keepdim=True)).log()
             tables = self.tables(covariance)
-            fit = (pairs.movedim((-2, -1), (0, 1)) * tables.quadratic).sum((0, 1, 3, 5))
+            a, b = self.lower
+            fit = (pairs.movedim((-2, -1), (0, 1))[a, b] * tables.quadratic).sum((2, 4))
+            fit = torch.tensordot((2 - (a == b).to(fit)), fit, 1)
             fit = fit - 2 * torch.einsum("ekjap,aekjp->ej", change @ moments.projection, tables.linear)
             earlier, residual = self.noise, moments.squares.sum(1) + fit * self.noise
             self.noise = ((residual + 0.01) / (moments.readings.sum(1) + 0.1)).clamp_min(_LEAST_NOISE)
             ratio = (earlier / self.noise)[:, None, :, None]
-            tables = _tables(tables.linear * ratio, tables.quadratic.mul_(ratio))
+            tables = Tables(tables.linear * ratio, tables.quadratic.mul_(ratio))
         # By Fisher's identity, the marginal likelihood has the gradient of the expected log prior.
         second = (own + self.coefficients[..., None] * self.coefficients[..., None, :]).mean(0)
         surprise = ((prior_precision * second).sum((-2, -1)) + prior_log_det).sum() / 2
@@ -256,10 +270,6 @@ class ClockSignals(nn.Module):
             covariance.diagonal(dim1=3, dim2=5).movedim(-1, 2),
             2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1),
         )
-
-
-def _tables(linear: Tensor, quadratic: Tensor) -> Tables:
-    return Tables(linear.contiguous(), quadratic.contiguous(), quadratic.sum(-2, keepdim=True))
 
 
 def _standardiser(second: Tensor) -> Tensor:

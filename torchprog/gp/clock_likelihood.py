@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchprog.gp.clock import Candidates, ClockSignals
+from torchprog.gp.clock import Candidates, ClockSignals, Tables
 
 
 class LifetimeLikelihood(NamedTuple):
@@ -15,30 +15,26 @@ class LifetimeLikelihood(NamedTuple):
 
     Attributes:
         signals: The fitted model.
-        linear: Shape (curves × members × modes, sensors × functions).
-        quadratic: Shape (triangle × members × modes, sensors × pairs).
-        pooled: `quadratic` summed over the sensors.
+        tables: Its tables.
+        complete: Their quadratic one, pooled for units with no empty cell.
     """
 
     signals: ClockSignals
-    linear: Tensor
-    quadratic: Tensor
-    pooled: Tensor
+    tables: Tables
+    complete: Tensor
 
     @classmethod
     def of(cls, signals: ClockSignals) -> "LifetimeLikelihood":
-        linear, quadratic, pooled = signals.tables()
-        row, column = torch.tril_indices(*pooled.shape[:2], device=pooled.device)
-        tables = linear, quadratic[row, column], pooled[row, column]
-        return cls(signals, *(table.flatten(3).flatten(0, 2) for table in tables))
+        tables = signals.tables()
+        return cls(signals, tables, tables.quadratic.sum(-2, keepdim=True))
 
     def __call__(self, data: Candidates) -> Tensor:
         """Shape (units, members, modes, candidates), summed over each mode's variants."""
-        shares, units, count = self.signals.log_shares, *data.pairs.shape[:2]
-        quadratic = self.pooled if data.pairs.shape[2] == 1 else self.quadratic
+        shares, last = self.signals.log_shares, [-2, -1]
+        quadratic = data.pooled(self.tables.quadratic) if any(data.pattern) else self.complete
         linear, triangle = (
-            (table @ part.flatten(2).flatten(0, 1).T).view(-1, *shares.shape, units, count)
-            for table, part in ((self.linear, data.projection), (quadratic, data.pairs))
+            torch.tensordot(table, part, (last, last)).unflatten(2, shares.shape[1:])
+            for table, part in ((self.tables.linear, data.projection), (quadratic, data.pairs))
         )
         rows = triangle.split(list(range(1, len(linear) + 1)))
         determinant = torch.ones_like(linear[0])

@@ -30,13 +30,13 @@ _MANY_FAILURES = 30
 class Parts(nn.Module):
     """A module whose cached tables follow from its parameters, and are dropped whenever it is moved."""
 
-    def readings(self, fleet: Fleet) -> tuple[int, Tensor, Tensor, Tensor, bool]:
-        """The number of units, each reading's unit, time and values on this module's device, and if none is NaN."""
+    def readings(self, fleet: Fleet) -> tuple[int, Tensor, Tensor, Tensor]:
+        """The number of units, and each reading's unit, time and values, on this module's device."""
         device = next(self.buffers()).device
         owner, times, values = (
             torch.as_tensor(part, device=device) for part in (fleet.owner, fleet.times, fleet.values)
         )
-        return len(fleet), owner, times, values, not np.isnan(fleet.values).any()
+        return len(fleet), owner, times, values
 
     def _apply(self, *arguments: Any, **named: Any) -> Self:
         self.forget()

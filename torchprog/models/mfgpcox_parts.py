@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -97,7 +98,7 @@ class MFGPCoxParts(Parts):
         return ages, mean.transpose(1, 2).flatten(2, 3), covariance.transpose(1, 2).flatten(2, 4)
 
     def sums(self, fleet: Fleet) -> GridSums:
-        return grid_sums(self.signals.grid, *self.readings(fleet))
+        return grid_sums(self.signals.grid, *self.readings(fleet), complete=not np.isnan(fleet.values).any())
 
     @torch.no_grad()
     def exposure(self, fleet: Fleet, allowed: Tensor) -> Exposure:

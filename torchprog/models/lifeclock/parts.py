@@ -11,7 +11,7 @@ from torch import Tensor
 from torchprog.curves import Curves, Draws, Signals, interpolate, place_horizons, survival_at
 from torchprog.data.fleet import Fleet
 from torchprog.data.stream import TrainingFleet
-from torchprog.gp.bins import Bins, bin_readings
+from torchprog.gp.bins import Bins, bin_readings, empty_patterns
 from torchprog.gp.clock import Candidates, ClockSignals, Group
 from torchprog.gp.clock_likelihood import LifetimeLikelihood
 from torchprog.models.joint import Parts, normal_draws
@@ -83,7 +83,7 @@ class LifeClockParts(Parts):
         return age_grid(self.span, 96)
 
     def _bins(self, fleet: Fleet) -> Bins:
-        return bin_readings(*self.readings(fleet), self.density)
+        return bin_readings(*self.readings(fleet), empty_patterns(fleet.values), self.density)
 
     def _candidates(self, fleet: Fleet) -> Callable[[Tensor], Candidates]:
         """The units' statistics, as a function of lifetimes of shape (units, candidates)."""
@@ -176,7 +176,7 @@ class LifeClockParts(Parts):
     def _own_levels(self, fleet: Fleet) -> tuple[Tensor, Tensor]:
         """An idle sensor's forecast: the mean and variance of the unit's bins, each of shape (units, sensors)."""
         bins = self._bins(fleet)
-        seen = (bins.weight > 0).to(bins.values)
+        seen = (bins.weight > 0).to(bins.values)[..., bins.pattern]
         count = seen.sum(1)
         mean = bins.values.sum(1) / count.clamp_min(1)
         # With few readings, the fleet's own variance, which is one, prevails.
