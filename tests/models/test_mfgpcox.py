@@ -97,6 +97,10 @@ def test_the_options_predict_well_and_survive_saving(split, options, tmp_path):
     torch.testing.assert_close(prognosis.mean(), model.predict(split.at(50).running).mean())
     assert score_case(prognosis, split, 50)["mae_to_expected"] < 4
 
+    running = split.at(50).running
+    assert len(running) > model.units_per_call
+    torch.testing.assert_close(model.predict(running.select([len(running) - 1])).mean(), prognosis.mean()[-1:])
+
 
 @pytest.mark.parametrize("options", [{"baseline": "gamma"}, {"inducing": []}, {"modes": "three"}, {"widths": 0}])
 def test_a_bad_option_is_named(options):

@@ -206,8 +206,10 @@ class Model(Saveable):
         return self._joined_curves(fleet.select, len(fleet), seed)
 
     def _joined_curves(self, select: Select, units: int, seed: int) -> Curves:
-        size = self.units_per_call
-        parts = [self._curves(select(slice(start, start + size)), seed) for start in range(0, units, size)]
+        parts = []
+        for start in range(0, units, self.units_per_call):
+            with isolated(seed):  # Every run of units gets the same global draws, wherever it lies in the fleet.
+                parts.append(self._curves(select(slice(start, start + self.units_per_call)), seed))
         return Curves._make(None if field[0] is None else torch.cat(field) for field in zip(*parts, strict=True))
 
     def _user_draws(self, select: Select, seed: int, part: Integers, horizons: Tensor) -> Draws:
