@@ -42,6 +42,15 @@ def test_every_config_parses(config, capsys):
     assert "class_path: torchprog." in capsys.readouterr().out
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
+def test_a_config_reads_alike_in_every_unicode_form(encoding, tmp_path, capsys):
+    text = "model: torchprog.AgeOnly\r\ndata: NumericalStudy\r\nout: Meßwerte\r\n"
+    (config := tmp_path / "saved.yaml").write_bytes(text.encode(encoding))
+    with pytest.raises(SystemExit, match="0"):
+        main(["train", "--config", str(config), "--print_config"])
+    assert "out: Meßwerte\n" in capsys.readouterr().out
+
+
 def test_the_commented_config_runs_on_a_users_files(tmp_path, monkeypatch):
     fleet = numerical_study(train_units=10).train
     readings, events = fleet.to_frames()
@@ -67,11 +76,13 @@ def test_the_commented_config_runs_on_a_users_files(tmp_path, monkeypatch):
         ("data: {class_path: CaseStudy, init_args: {folder: nowhere}}", "nowhere"),
         ("data: {class_path: Files, init_args: {readings: r.csv, columns: {unti: id}}}", "unti"),
         ("model: torchprog.HealthModel", "remaining-life model"),
+        ("\n", "is empty"),
+        ("out: runs\n# Meßwerte", "Line 2 of"),
     ],
 )
 def test_a_mistake_is_named_and_leaves_an_earlier_run_whole(text, cause, tmp_path, capsys):
     (tmp_path / "model.pt").write_text("earlier")
-    (config := tmp_path / "bad.yaml").write_text(text)
+    (config := tmp_path / "bad.yaml").write_text(text, encoding="cp1252")
     assert main(["train", *QUICK, "--config", str(config), f"--out={tmp_path}"]) == 2
     assert cause in capsys.readouterr().err
     assert (tmp_path / "model.pt").read_text() == "earlier"

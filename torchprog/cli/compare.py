@@ -9,6 +9,7 @@ from typing import Any
 import yaml
 
 from torchprog.cli.choice import MODEL_NAMES, built, own_class
+from torchprog.cli.configs import config_text
 from torchprog.cli.flags import Names, add_fleet_flags, command_parser, input_files, read_fleet
 from torchprog.cli.output import check_outputs
 from torchprog.data.parsing.labels import suggestion
@@ -85,7 +86,7 @@ def _model_class(spec: str) -> Any:
 def _configured(path: str, seed: int) -> Any:
     """The model under a config's key `model`, as `class_path` and `init_args`."""
     try:
-        config = yaml.safe_load(Path(path).read_bytes())
+        config = yaml.safe_load(config_text(path))
     except yaml.YAMLError as error:
         raise OptionError(f"{path} is not a YAML file: {error}") from error
     options: Any

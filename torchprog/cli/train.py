@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import shutil
 import sys
 import tempfile
@@ -10,11 +11,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import jsonargparse
 import lightning as L
 import pandas as pd
-from jsonargparse import ArgumentError, ArgumentParser
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 
+from torchprog.cli.configs import config_text
 from torchprog.errors import OptionError
 from torchprog.evaluation.study import Metrics, Study
 from torchprog.files import atomic_write
@@ -25,8 +27,16 @@ from torchprog.models.training import TRAINER_DEFAULTS, default_trainer
 _SHOWN = 20  # Rows of the prognosis that are printed.
 
 
+class _Parser(jsonargparse.ArgumentParser):
+    def parse_path(self, path: str | os.PathLike[str], *args: Any, **options: Any) -> jsonargparse.Namespace:
+        """The library's own reads in the locale's encoding."""
+        text = config_text(path)
+        with jsonargparse.Path(path).relative_path_context():
+            return self.parse_string(text, Path(path).name, *args, **options)
+
+
 def main(argv: Sequence[str]) -> None:
-    parser = ArgumentParser(
+    parser = _Parser(
         prog="torchprog train",
         description="Fit a model, score it, and write the model, the resolved config, metrics and plots to a folder.",
         exit_on_error=False,
@@ -52,7 +62,7 @@ def main(argv: Sequence[str]) -> None:
         trainer = default_trainer(
             **options | {"callbacks": [*(given if isinstance(given, list) else [given]), *restarts]}
         )
-    except (ArgumentError, MisconfigurationException, ValueError) as error:
+    except (jsonargparse.ArgumentError, MisconfigurationException, ValueError) as error:
         raise OptionError(f"{error}\nMend the config or the flag. `torchprog train --help` lists the keys.") from error
     if any(path.exists() and not path.is_dir() for path in (out, *out.parents)):
         raise OptionError(f"Cannot make the run folder {out}: a file is in its way. Choose another with --out.")

@@ -82,7 +82,11 @@ def _looks_like_dates(column: pd.Series) -> bool:
     sample = pc.utf8_lower(to_text(column.dropna().iloc[:100]))
     sample = sample.filter(~is_empty(sample))
     grouped = pc.match_substring_regex(sample, r"^\d{1,3}([., ]\d{3})+([.,]\d+)?$")
-    return bool(pc.any(pc.and_not(pc.match_substring_regex(sample, _STAMP), grouped)).as_py())
+    remark = pc.and_not(  # "about 30.5" has the shape of "Jan 5,2025".
+        pc.match_substring_regex(sample, r"^[a-z]+\W+\d+\W+\d+$"),
+        pc.match_substring_regex(sample, f"^({'|'.join(_MONTHS)})"),
+    )
+    return bool(pc.any(pc.and_not(pc.match_substring_regex(sample, _STAMP), pc.or_(grouped, remark))).as_py())
 
 
 def _plausible(name: Hashable, dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
