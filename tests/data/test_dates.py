@@ -63,6 +63,7 @@ def test_numbers_stay_numbers_and_durations_become_days():
         ([f"25-01-{day:02}" for day in range(1, 9)], "year first"),
         (["1", "two"], "'two', which is neither"),
         (["about 30.5", "31"], "holds 'about 30.5', which is neither"),
+        (["12 and 14", "31"], "holds '12 and 14', which is neither"),
         (["Jan 5,2025", "31"], "holds dates, but '31'"),
         ([1.0, np.inf], "inf"),
     ],

@@ -21,7 +21,7 @@ _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9}
 _ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _CLOCK = ("hour", "minute", "second")
-_PART = r"\d{1,4}|[a-z]{3,9}"
+_PART = rf"\d{{1,4}}|(?:{'|'.join(_MONTHS)})[a-z]{{0,6}}"
 _STAMP = (
     r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +)?"
     rf"(?P<a>{_PART})(?:st|nd|rd|th)?[-/., ]+(?P<b>{_PART})(?:st|nd|rd|th)?[-/., ]+(?P<c>\d{{1,4}})"
@@ -82,11 +82,7 @@ def _looks_like_dates(column: pd.Series) -> bool:
     sample = pc.utf8_lower(to_text(column.dropna().iloc[:100]))
     sample = sample.filter(~is_empty(sample))
     grouped = pc.match_substring_regex(sample, r"^\d{1,3}([., ]\d{3})+([.,]\d+)?$")
-    remark = pc.and_not(  # "about 30.5" has the shape of "Jan 5,2025".
-        pc.match_substring_regex(sample, r"^[a-z]+\W+\d+\W+\d+$"),
-        pc.match_substring_regex(sample, f"^({'|'.join(_MONTHS)})"),
-    )
-    return bool(pc.any(pc.and_not(pc.match_substring_regex(sample, _STAMP), pc.or_(grouped, remark))).as_py())
+    return bool(pc.any(pc.and_not(pc.match_substring_regex(sample, _STAMP), grouped)).as_py())
 
 
 def _plausible(name: Hashable, dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
