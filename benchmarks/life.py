@@ -7,7 +7,6 @@ from trees import Trees
 
 import torchprog as tp
 from torchprog.errors import DataWarning
-from torchprog.models.stack.members import member_curves
 
 warnings.filterwarnings("ignore", category=DataWarning)
 
@@ -17,11 +16,11 @@ class Contenders:
 
     def __init__(self, fleet, seed, regimes=1):
         self.stack = tp.Stack(seed=seed).fit(fleet)
-        self.clock = self.stack._members.get("LifeClock") or tp.LifeClock(seed=seed).fit(self.stack._standardise(fleet))
+        self.clock = self.stack.members.get("LifeClock") or tp.LifeClock(seed=seed).fit(self.stack.standardise(fleet))
         self.others = {"Trees": Trees(seed, regimes).fit(fleet), "AgeOnly": tp.AgeOnly(seed).fit(fleet)}
 
     def predict(self, running):
-        curves = member_curves(self.clock, self.stack._standardise(running), 0)
+        curves = self.clock.predict_curves(self.stack.standardise(running), 0)
         curves = curves._replace(horizons=curves.horizons * self.stack.schema.time_scale)
         clock = tp.Prognosis(running.units, running.age, curves, modes=self.clock.mode_labels)
         others = {name: model.predict(running) for name, model in self.others.items()}

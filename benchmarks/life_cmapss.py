@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from life import Contenders, pivot, show
 
-from torchprog.calibration import assign_folds, landmarks
+from torchprog.calibration.heldout import assign_folds, landmarks
 from torchprog.data.datasets import cmapss
 from torchprog.evaluation.scores import score
 

@@ -10,7 +10,7 @@ from life import Contenders, pivot, show
 from lifelines import CoxPHFitter
 
 import torchprog as tp
-from torchprog.calibration import assign_folds, landmarks
+from torchprog.calibration.heldout import assign_folds, landmarks
 from torchprog.evaluation.scores import coverage, crps, unit_brier
 
 FOLDS = 5

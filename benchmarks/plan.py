@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import torchprog as tp
-from torchprog.calibration import assign_folds
+from torchprog.calibration.heldout import assign_folds
 from torchprog.data.datasets import case_study, cmapss
 
 PLANNED, UNPLANNED = 1.0, 10.0

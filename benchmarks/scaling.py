@@ -23,7 +23,7 @@ import pyarrow.parquet as pq
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 import torchprog as tp
-from torchprog.models import stages
+from torchprog.training import stages
 
 
 def tables(units, seed, readings=200, sensors=10, first=0):

@@ -21,7 +21,7 @@ EXPORTS = MODELS | {
     "Prognosis": "torchprog.prognosis",
     "FleetFolder": "torchprog.data.folder",
     "HealthLog": "torchprog.data.healthlog",
-    "Restart": "torchprog.models.restarts",
+    "Restart": "torchprog.training.restarts",
     "health_figures": "torchprog.report.health_plots",
     "simulate_chiller": "torchprog.data.chiller_simulation",
     "NeuralModel": "torchprog.models.neural",
@@ -30,10 +30,15 @@ EXPORTS = MODELS | {
     "compare": "torchprog.evaluation.compare",
     "score": "torchprog.evaluation.scores",
     "load": "torchprog.models.saving",
-    "plan": "torchprog.evaluation.plan",
+    "plan": "torchprog.planning.plan",
     "plot_prognosis": "torchprog.report.plots",
     "write_report": "torchprog.report.page",
 }
+
+
+def names() -> list[str]:
+    """What `dir(torchprog)` shows."""
+    return [*EXPORTS, "__all__", "__doc__", "__file__", "__name__", "__path__", "__version__"]
 
 
 def resolve(name: str) -> Any:

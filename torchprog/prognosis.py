@@ -10,8 +10,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchprog.arrays import Integers
 from torchprog.curves import Curves, Draws, Signals, horizon_at, restricted_mean, survival_at, weighted_quantiles
-from torchprog.data.fleet import Integers, Label
+from torchprog.data.fleet import Label
 from torchprog.errors import FitError, NotAvailableError, OptionError
 
 ANY_MODE = "any"

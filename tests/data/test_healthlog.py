@@ -6,8 +6,8 @@ import pytest
 
 from torchprog.data.chiller_simulation import simulate_chiller
 from torchprog.data.healthlog import HealthLog
-from torchprog.data.steady import SteadyState
 from torchprog.errors import DataError, DataWarning, OptionError
+from torchprog.preparation.steady import SteadyState
 
 LOG = simulate_chiller(days=3, hours=1 / 12).drop(columns="true_excess")
 CLEAN = HealthLog.from_frame(LOG).machines[""]

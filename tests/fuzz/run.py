@@ -21,8 +21,8 @@ import numpy as np
 
 import torchprog as tp
 from torchprog.data.pumps import pump_tables
-from torchprog.data.schema import Schema
 from torchprog.errors import TorchprogError
+from torchprog.preparation.schema import Schema
 
 TOKENS = [
     *(bytes([byte]) for byte in b",;\t |\n\r\"'.-+eE0#\x00\xff\xe9"),

@@ -8,8 +8,8 @@ from statsmodels.duration.hazard_regression import PHReg
 
 from torchprog.errors import ConvergenceWarning, DataError, DataWarning
 from torchprog.models.coxregression import fit_cox
-from torchprog.models.training import default_trainer
 from torchprog.survival.partial import RiskSets
+from torchprog.training.loop import default_trainer
 
 NAMES = ["a", "b", "c"]
 

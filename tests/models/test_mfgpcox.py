@@ -10,7 +10,7 @@ from torchprog.data.datasets import case_study
 from torchprog.data.simulate import numerical_study
 from torchprog.errors import OptionError
 from torchprog.evaluation.study import score_case
-from torchprog.models.mfgpcox_parts import MFGPCoxParts
+from torchprog.models.mfgpcox.parts import MFGPCoxParts
 
 
 @pytest.fixture(scope="module")

@@ -6,9 +6,9 @@ import pytest
 
 import torchprog as tp
 from torchprog.data.datasets import case_study
-from torchprog.data.schema import Schema
 from torchprog.errors import OptionError
-from torchprog.models.modes import assign_modes
+from torchprog.models.joint.modes import assign_modes
+from torchprog.preparation.schema import Schema
 
 SIGNS = np.array([[1, 0], [0, 1], [-1, -1]])
 

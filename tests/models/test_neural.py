@@ -12,15 +12,15 @@ from lightning.pytorch.callbacks import LambdaCallback
 from scipy import stats
 
 import torchprog as tp
-from torchprog.data.schema import Schema
 from torchprog.data.simulate import numerical_study
 from torchprog.errors import ConvergenceWarning, DataError, NotAvailableError, OptionError
 from torchprog.evaluation import scores
 from torchprog.evaluation.truth import Truth
 from torchprog.models.deepbrch import Branches
-from torchprog.models.neural import Outcome, example_ages
-from torchprog.models.training import default_trainer
+from torchprog.models.neural.model import Outcome, example_ages
+from torchprog.preparation.schema import Schema
 from torchprog.testing import fleets
+from torchprog.training.loop import default_trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchprog.errors.DataWarning")
 QUICK = {"window": 8, "patience": 4, "batch_size": 96, "learning_rate": 0.02}
@@ -140,7 +140,7 @@ def test_a_folder_trains_the_network_that_the_fleet_in_memory_does(name, tmp_pat
     readings.to_parquet(tmp_path / "readings.parquet")
     fleet = tp.Fleet.from_frames(readings, events)
     # The scales come from a sample, which must be smaller than the folder for the rest to be streamed.
-    monkeypatch.setattr("torchprog.data.stream.sample_failures", lambda failed, seed: np.arange(11))
+    monkeypatch.setattr("torchprog.training.stream.sample_failures", lambda failed, seed: np.arange(11))
     schema = Schema.fit(fleet)
     monkeypatch.setattr(Schema, "fit", lambda _: schema)
     whole, streamed = (
@@ -151,7 +151,7 @@ def test_a_folder_trains_the_network_that_the_fleet_in_memory_does(name, tmp_pat
 
 TWO_PROCESSES = """
 import sys, torch, torchprog as tp
-from torchprog.models.training import default_trainer
+from torchprog.training.loop import default_trainer
 from torchprog.testing import fleets
 
 trainer, fleet = default_trainer(devices=2, strategy="ddp"), fleets.plain(None).fleet().select(slice(7))

@@ -3,7 +3,6 @@
 import pytest
 import torch
 
-from torchprog.models.isolation import isolated
 from torchprog.statespace.dynamics import Dynamics
 from torchprog.statespace.excess import Mixture
 from torchprog.statespace.gibbs import Diagnostics, Gibbs
@@ -11,6 +10,7 @@ from torchprog.statespace.importance import importance_sample
 from torchprog.statespace.kalman import log_likelihood
 from torchprog.statespace.sde import LinearSDE
 from torchprog.statespace.smoother import matrix_root
+from torchprog.training.isolation import isolated
 
 close = torch.testing.assert_close
 

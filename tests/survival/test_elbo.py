@@ -2,11 +2,11 @@ import pytest
 import torch
 from pyro.infer import Trace_ELBO
 
-from torchprog.models.isolation import isolated
 from torchprog.survival.baseline import Baseline
 from torchprog.survival.elbo import PathwiseELBO
 from torchprog.survival.hazard import exposure_nodes
 from torchprog.survival.heads import CoxHead, Exposure, Heads
+from torchprog.training.isolation import isolated
 
 
 @pytest.mark.parametrize("options", [{}, {"guide": "mean_field", "point": True}])

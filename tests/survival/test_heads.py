@@ -8,11 +8,11 @@ import pytest
 import torch
 
 from torchprog.data.fleet import Fleet
-from torchprog.models.isolation import isolated
-from torchprog.models.stages import fit_heads
 from torchprog.survival.baseline import Baseline
 from torchprog.survival.hazard import exposure_nodes
 from torchprog.survival.heads import CoxHead, Exposure, Heads
+from torchprog.training.isolation import isolated
+from torchprog.training.stages import fit_heads
 
 GRID = np.linspace(1e-4, 6, 1500)
 BASELINES = {

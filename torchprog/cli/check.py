@@ -6,11 +6,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from torchprog.arrays import Floats
 from torchprog.cli.flags import add_fleet_flags, command_parser, read_fleet
-from torchprog.data.fleet import UNLABELLED, Fleet, Floats
-from torchprog.data.parsing.labels import listed
-from torchprog.data.schema import Schema
+from torchprog.data.fleet import UNLABELLED, Fleet
 from torchprog.errors import DataWarning
+from torchprog.preparation.schema import Schema
+from torchprog.reading.cells.labels import listed
 from torchprog.report.sheets import write_stdout
 
 

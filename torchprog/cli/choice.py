@@ -11,9 +11,9 @@ from typing import Any
 
 import yaml
 
-from torchprog.data.parsing.labels import suggestion
 from torchprog.errors import OptionError
 from torchprog.exports import LIFE_MODELS, resolve
+from torchprog.reading.cells.labels import suggestion
 
 MODEL_NAMES = {name.lower(): name for name in LIFE_MODELS}
 

@@ -6,9 +6,9 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from torchprog.data.assembly.files import read_tables
-from torchprog.data.assembly.layout import DUPLICATES, Layout
 from torchprog.data.fleet import Fleet
+from torchprog.reading.files import read_tables
+from torchprog.reading.layout import DUPLICATES, Layout
 
 _DIALECT = ("header", "sheet", "encoding", "delimiter", "decimal")
 _COLUMNS = {

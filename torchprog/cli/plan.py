@@ -24,7 +24,7 @@ def main(argv: Sequence[str]) -> None:
     check_outputs([arguments.out, arguments.spares], [arguments.model, *input_files(arguments)])
     terms = cost_keywords(arguments)
 
-    from torchprog.evaluation.plan import plan  # Only now, so that --help does not wait for torch.
+    from torchprog.planning.plan import plan  # Only now, so that --help does not wait for torch.
 
     model = saved_model(arguments)
     prognosis = model.predict(running(fleet_for(model, arguments)), seed=arguments.seed)

@@ -8,13 +8,13 @@ from typing import Any
 import pandas as pd
 
 from torchprog.cli.flags import file_keywords, layout_keywords, read_events
-from torchprog.data.assembly.files import read_tables
-from torchprog.data.assembly.layout import SWITCHES
 from torchprog.data.fleet import Fleet
-from torchprog.data.parsing.header import NoHeaderError
-from torchprog.data.parsing.labels import find_name, listed, tidy
-from torchprog.data.schema import Schema
 from torchprog.errors import DataError, OptionError
+from torchprog.preparation.schema import Schema
+from torchprog.reading.cells.labels import find_name, listed, tidy
+from torchprog.reading.files import read_tables
+from torchprog.reading.formats.header import NoHeaderError
+from torchprog.reading.layout import SWITCHES
 
 
 def fleet_for(model: Any, arguments: argparse.Namespace) -> Fleet:

@@ -18,11 +18,14 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 
 from torchprog.cli.configs import config_text
 from torchprog.errors import OptionError
-from torchprog.evaluation.study import Metrics, Study
+from torchprog.evaluation.study import Metrics, Results, Study
 from torchprog.files import atomic_write
-from torchprog.models.restarts import Restart
 from torchprog.models.saving import Saveable
-from torchprog.models.training import TRAINER_DEFAULTS, default_trainer
+from torchprog.report.health_plots import health_figures
+from torchprog.report.plots import plot_prognosis
+from torchprog.report.sheets import write_table
+from torchprog.training.loop import TRAINER_DEFAULTS, default_trainer
+from torchprog.training.restarts import Restart
 
 _SHOWN = 20  # Rows of the prognosis that are printed.
 
@@ -70,12 +73,13 @@ def main(argv: Sequence[str]) -> None:
     # Results gather in a scratch folder, so that a run that fails leaves an earlier one whole.
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        metrics = built.data.run(built.model, trainer, folder)
+        results = built.data.run(built.model, trainer)
         if not trainer.is_global_zero:
             return
+        _write(results, folder)
         built.model.save(folder / "model.pt")
         (folder / "config.yaml").write_text(resolved, encoding="utf-8")
-        (folder / "metrics.json").write_text(json.dumps(_finite(metrics), indent=2) + "\n", encoding="utf-8")
+        (folder / "metrics.json").write_text(json.dumps(_finite(results.metrics), indent=2) + "\n", encoding="utf-8")
         out.mkdir(parents=True, exist_ok=True)
         names = sorted(path.name for path in folder.iterdir())
         for name in names:
@@ -83,7 +87,7 @@ def main(argv: Sequence[str]) -> None:
                 shutil.copyfile(folder / name, temporary)
         for restart in restarts:
             restart.clear()
-        _print(folder / "prognosis.csv", metrics)
+        _print(folder / "prognosis.csv", results.metrics)
     print(f"Wrote {', '.join(names)} to {out}", file=sys.stderr)
 
 
@@ -98,6 +102,16 @@ def _own_modules(argv: Sequence[str]) -> Iterator[None]:
         yield
     finally:
         sys.path[:] = before
+
+
+def _write(results: Results, folder: Path) -> None:
+    for name, table in results.tables.items():
+        write_table(table, folder / f"{name}.csv")
+    if results.shown:
+        plot_prognosis(*results.shown).savefig(folder / "prognosis.png")
+    for suffix, health in results.healths.items():
+        for name, figure in health_figures(health).items():
+            figure.savefig(folder / f"{name}{suffix}.png")
 
 
 def _print(prognosis: Path, metrics: Metrics) -> None:

@@ -1,1 +1,1 @@
-"""Fleets, the files that they are read from, named data sets and simulators."""
+"""What a fleet and a health log are; named data sets and simulators."""

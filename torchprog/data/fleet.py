@@ -2,75 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from torchprog.data.assembly.build import assemble
-from torchprog.data.assembly.files import Paths, read_tables
-from torchprog.data.assembly.layout import Layout, checked
-from torchprog.data.parsing.labels import Label
-from torchprog.data.update import updated
-
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
+from torchprog.arrays import Integers
+from torchprog.reading.assembly.build import assemble
+from torchprog.reading.cells.labels import Label as Label
+from torchprog.reading.files import Paths, read_tables
+from torchprog.reading.layout import Layout, checked
+from torchprog.reading.lives import Lives
+from torchprog.reading.update import updated
 
 UNLABELLED = -1
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fleet:
-    """Sensor histories and failure records. Build one with `from_frames` or `read`.
-
-    Readings are stored flat, sorted by unit and then by time, so that a long record pads no other.
-
-    Attributes:
-        units: The user's ids, sorted.
-        offsets: Unit i has the readings `offsets[i]:offsets[i + 1]`, shape (units + 1,).
-        times: The unit's age at each reading, shape (readings,).
-        sensors: Names of the columns of `values`.
-        values: Shape (readings, sensors), NaN where a cell is empty.
-        conditions: Names of the columns of `condition_values`.
-        condition_values: Operating conditions, shape (readings, conditions).
-        age: Latest known age, which for a failed unit is its lifetime, shape (units,).
-        failed: Shape (units,).
-        entry: Age at which observation began, shape (units,).
-        modes: The user's mode labels, sorted.
-        mode: Index into `modes`, or -1 where unlabelled, shape (units,).
-        covariates: Names of the columns of `covariate_values`.
-        covariate_values: Static covariates, shape (units, covariates).
-        categories: Static covariates that are text, by name: shape (units,), "" where a cell is empty.
-        installed: Where times were dates, the date at which each unit's age was zero. Ages are then days.
-        replaced: Where units have several lives, whether a later life follows this one, shape (units,).
-        layout: The keywords with which the tables were read.
-        ignored: The tables' columns that were left out, each with the reason.
-        standard: Whether a `Schema` has put it into the form in which models see it.
-    """
-
-    units: tuple[Label, ...]
-    offsets: Integers
-    times: Floats
-    sensors: tuple[str, ...]
-    values: Floats
-    conditions: tuple[str, ...]
-    condition_values: Floats
-    age: Floats
-    failed: NDArray[np.bool_]
-    entry: Floats
-    modes: tuple[Label, ...]
-    mode: Integers
-    covariates: tuple[str, ...]
-    covariate_values: Floats
-    categories: Mapping[str, NDArray[np.object_]] = field(default_factory=dict)
-    installed: pd.DatetimeIndex | None = None
-    replaced: NDArray[np.bool_] | None = None
-    layout: Mapping[str, Any] = field(default_factory=dict)
-    ignored: Mapping[str, str] = field(default_factory=dict)
-    standard: bool = False
+class Fleet(Lives):
+    """Sensor histories and failure records. Build one with `from_frames` or `read`. Its fields are those of `Lives`."""
 
     @classmethod
     def from_frames(
@@ -96,7 +49,7 @@ class Fleet:
             duplicates: For two different values at one time: "error", "mean", "min" or "max".
             day_first: Whether 01/02/2025 is in February, where no date shows it.
         """
-        return cls(**assemble(readings, events, layout))
+        return cls(**vars(assemble(readings, events, layout)))
 
     @classmethod
     def read(
@@ -138,42 +91,13 @@ class Fleet:
         A running unit's age moves on to its last reading, new units join, and an events row sets its unit's time and
         outcome. What that row leaves empty stays as it was. `layout` overrides the fleet's own keywords.
         """
-        return updated(self, readings, events, layout)
-
-    def to_frames(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The readings and the events, which `from_frames(readings, events, conditions=fleet.conditions)` inverts."""
-        ids, owner = pd.Series(self.units).to_numpy(), self.owner
-        readings = {"unit": ids[owner], "time": self._moments(self.times, owner)}
-        readings |= dict(zip(self.sensors, self.values.T, strict=True))
-        readings |= dict(zip(self.conditions, self.condition_values.T, strict=True))
-        events = {"unit": ids, "time": self._moments(self.age, np.arange(len(self))), "failed": self.failed.astype(int)}
-        if self.modes:
-            events["mode"] = np.array([*self.modes, None], dtype=object)[self.mode]
-        if self.entry.any():
-            events["entry"] = self.entry
-        if self.installed is not None:
-            events["installed"] = self.installed
-        events |= dict(zip(self.covariates, self.covariate_values.T, strict=True)) | dict(self.categories)
-        return pd.DataFrame(readings), pd.DataFrame(events)
-
-    def __len__(self) -> int:
-        return len(self.units)
+        return replace(self, **vars(updated(self, readings, events, layout)))
 
     def __repr__(self) -> str:
         return (
             f"Fleet({len(self)} units, {self.failed.sum()} failed, {len(self.times)} readings, "
             f"sensors={list(self.sensors)}, modes={list(self.modes)})"
         )
-
-    @property
-    def lengths(self) -> Integers:
-        """Number of readings, shape (units,)."""
-        return np.diff(self.offsets)
-
-    @property
-    def owner(self) -> Integers:
-        """Index of each reading's unit, shape (readings,)."""
-        return np.repeat(np.arange(len(self)), self.lengths)
 
     def select(self, index: ArrayLike | slice) -> Fleet:
         """Take units by position, mask or slice. A position may repeat."""
@@ -221,11 +145,6 @@ class Fleet:
         """The same units as new: at the age 0, with their covariates and no readings."""
         zero = np.zeros(len(self))
         return replace(self.at(-1), age=zero, entry=zero)
-
-    def _moments(self, ages: Floats, owner: Integers) -> Any:
-        if self.installed is None:
-            return ages
-        return self.installed[owner] + np.round(ages * 86_400e6).astype("timedelta64[us]")
 
     def _with_rows(self, rows: Integers, **changes: Any) -> Fleet:
         return replace(

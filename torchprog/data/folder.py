@@ -11,12 +11,13 @@ import pyarrow.compute as pc
 import pyarrow.dataset as ds
 from tqdm.auto import tqdm
 
-from torchprog.data.assembly.files import Paths, read_tables
-from torchprog.data.assembly.layout import Columns, Layout, checked
-from torchprog.data.fleet import Fleet, Integers
-from torchprog.data.parsing.labels import to_labels
+from torchprog.arrays import Integers
+from torchprog.data.fleet import Fleet
 from torchprog.errors import DataError, OptionError
 from torchprog.files import StrPath
+from torchprog.reading.cells.labels import to_labels
+from torchprog.reading.files import Paths, read_tables
+from torchprog.reading.layout import Columns, Layout, checked
 
 CELLS_AT_ONCE = 20_000_000
 

@@ -12,7 +12,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy.signal import lfilter
 
-from torchprog.data.fleet import UNLABELLED, Fleet, Floats, Integers
+from torchprog.arrays import Floats, Integers
+from torchprog.data.fleet import UNLABELLED, Fleet
 from torchprog.data.split import Split
 from torchprog.errors import OptionError
 

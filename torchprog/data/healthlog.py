@@ -10,15 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchprog.data.chiller_units import KILOWATTS, lookup, to_kelvin
-from torchprog.data.clock import Clock
-from torchprog.data.fleet import Floats, Label
-from torchprog.data.parsing.dates import to_times
-from torchprog.data.parsing.labels import find_name, fold, listed, suggestion, to_labels
-from torchprog.data.parsing.numbers import to_numbers
-from torchprog.data.tables import read_table
+from torchprog.arrays import Floats
+from torchprog.data.fleet import Label
 from torchprog.errors import DataError, DataWarning, OptionError
 from torchprog.files import StrPath
+from torchprog.reading.cells.dates import to_times
+from torchprog.reading.cells.labels import find_name, fold, listed, suggestion, to_labels
+from torchprog.reading.cells.numbers import to_numbers
+from torchprog.reading.chiller_units import KILOWATTS, lookup, to_kelvin
+from torchprog.reading.formats.table import read_table
+from torchprog.reading.logclock import Clock
 
 CHILLER_CONDITIONS = ("load", "t_cond", "t_evap")
 ONLY_MACHINE = ""

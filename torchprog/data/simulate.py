@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.integrate import cumulative_trapezoid
 
-from torchprog.data.fleet import Fleet, Floats, Label
+from torchprog.arrays import Floats
+from torchprog.data.fleet import Fleet, Label
 from torchprog.data.split import Split
 
 SENSORS = ("sensor_1", "sensor_2")

@@ -6,7 +6,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from torchprog.data.fleet import UNLABELLED, Fleet, Floats, Label
+from torchprog.arrays import Floats
+from torchprog.data.fleet import UNLABELLED, Fleet, Label
 
 
 class Truth(Protocol):

@@ -1,1 +1,1 @@
-"""Scores, backtests, model comparison and the maintenance plan."""
+"""Scores, backtests, comparison of models, and the studies that configs name."""

@@ -12,8 +12,9 @@ import lightning as L
 import numpy as np
 import pandas as pd
 
-from torchprog.calibration import assign_folds
-from torchprog.data.fleet import Fleet, Floats, Integers
+from torchprog.arrays import Floats, Integers
+from torchprog.calibration.heldout import assign_folds
+from torchprog.data.fleet import Fleet
 from torchprog.errors import DataError, NotAvailableError, OptionError
 from torchprog.evaluation import scores
 from torchprog.evaluation.estimators import ordered_pairs, pit_distribution, ratio, weighted_mean
@@ -161,7 +162,7 @@ class Backtest:
 
     def scores(self) -> pd.DataFrame:
         """One row a score, over all ages: its estimate and 95% interval."""
-        rows = {name: Interval.of(values) for name, values in self._resampled.items()}
+        rows = {name: Interval.of(values) for name, values in self.resampled.items()}
         return pd.DataFrame(list(rows.values()), index=list(rows)).dropna(how="all")
 
     def by_age(self) -> pd.DataFrame:
@@ -173,7 +174,7 @@ class Backtest:
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("age")
 
     @cached_property
-    def _resampled(self) -> dict[str, Floats]:
+    def resampled(self) -> dict[str, Floats]:
         """Each score on the fleet, then on resamples of its units, which are the same for every model."""
         units, random = len(self._protocol.judged), np.random.default_rng(self._protocol.seed)
         parts = [dict(self._scores(self.predictions, np.ones((1, len(self.predictions)))))]

@@ -44,7 +44,7 @@ class Comparison:
         """
         rows: dict[str, dict[str, Any]] = {}
         for name, result in self.backtests.items():
-            gain = 1 - ratio(result._resampled["crps"], self.backtests[YARDSTICK]._resampled["crps"])
+            gain = 1 - ratio(result.resampled["crps"], self.backtests[YARDSTICK].resampled["crps"])
             figures = {"gain": Interval.of(gain)} | {score: tuple(row) for score, row in result.scores().iterrows()}
             rows[name] = {
                 score + end: value
@@ -61,9 +61,9 @@ class Comparison:
         for name in (first, second):
             if name not in self.backtests:
                 raise OptionError(f"There is no result of {name!r}. These models finished: {list(self.backtests)}.")
-            if score not in (known := self.backtests[name]._resampled):
+            if score not in (known := self.backtests[name].resampled):
                 raise OptionError(f"{name} has no score {score!r}. It has {list(known)}.")
-        return Interval.of(self.backtests[first]._resampled[score] - self.backtests[second]._resampled[score])
+        return Interval.of(self.backtests[first].resampled[score] - self.backtests[second].resampled[score])
 
     def predictions(self) -> pd.DataFrame:
         """One row for each model, unit and age."""
@@ -72,9 +72,9 @@ class Comparison:
 
     def plots(self) -> "dict[str, Figure]":
         """Error against age, predicted against true RUL, and calibration."""
-        from torchprog.report import comparison
+        from torchprog.evaluation import figures  # Only now, as matplotlib is slow to load.
 
-        draw = (comparison.error_by_age, comparison.predicted_vs_true, comparison.calibration)
+        draw = (figures.error_by_age, figures.predicted_vs_true, figures.calibration)
         return {each.__name__: each(self.backtests) for each in draw}
 
     def __repr__(self) -> str:

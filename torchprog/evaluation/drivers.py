@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchprog.data.fleet import Fleet, Floats
+from torchprog.arrays import Floats
+from torchprog.data.fleet import Fleet
 from torchprog.errors import DataWarning
 from torchprog.models.base import Model
 from torchprog.prognosis import Prognosis

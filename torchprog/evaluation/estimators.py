@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from torchprog.data.fleet import Floats, Integers
+from torchprog.arrays import Floats, Integers
 
 Flags = NDArray[np.bool_]
 

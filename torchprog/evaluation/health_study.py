@@ -11,11 +11,9 @@ import pandas as pd
 from torchprog.data.chiller_simulation import Machine, simulate_chiller
 from torchprog.data.healthlog import ONLY_MACHINE, HealthLog
 from torchprog.errors import OptionError
-from torchprog.evaluation.study import Metrics, Study
+from torchprog.evaluation.study import Metrics, Results, Study
 from torchprog.models.health.answers import Health
 from torchprog.models.health.model import HealthModel, join_frames
-from torchprog.report.health_plots import health_figures
-from torchprog.report.sheets import write_table
 
 
 @dataclass(kw_only=True)
@@ -32,16 +30,16 @@ class SimulatedChiller(Study):
     machine: Machine = "gordon_ng"
     seed: int = 0
 
-    def run(self, model: Any, trainer: L.Trainer, folder: Path) -> Metrics:
+    def run(self, model: Any, trainer: L.Trainer) -> Results:
         log = simulate_chiller(**asdict(self))
         health = _health_model(model).fit(log, trainer).predict()
         if not trainer.is_global_zero:
-            return {}
+            return Results()
         frame, wear = health.to_frame(), 1 + log.set_index("time").true_excess
         truth = (wear / wear[health.baseline[0] : health.baseline[1]].mean() - 1)[frame.time].to_numpy()
         covered = (frame.excess_power_lo <= truth) & (truth <= frame.excess_power_hi)
-        write_table(frame.assign(true_excess=truth), folder / "health.csv")
-        return _describe(health, frame, folder, "") | {"true_excess": truth[-1], "excess_coverage": covered.mean()}
+        metrics = _describe(health, frame) | {"true_excess": truth[-1], "excess_coverage": covered.mean()}
+        return Results(metrics, {"health": frame.assign(true_excess=truth)}, healths={"": health})
 
 
 @dataclass(kw_only=True)
@@ -56,7 +54,7 @@ class ChillerLog(Study):
     log: str
     columns: dict[str, Any] = field(default_factory=dict)
 
-    def run(self, model: Any, trainer: L.Trainer, folder: Path) -> Metrics:
+    def run(self, model: Any, trainer: L.Trainer) -> Results:
         path = Path(self.log)
         if not path.exists() and "TORCHPROG_DATA" in os.environ:
             path = os.environ["TORCHPROG_DATA"] / path
@@ -66,15 +64,15 @@ class ChillerLog(Study):
             raise OptionError(f"columns holds keywords of HealthLog.read ({error}).") from error
         _health_model(model).fit(log, trainer)
         if not trainer.is_global_zero:
-            return {}
-        metrics, frames = {}, {}
+            return Results()
+        metrics, frames, healths = {}, {}, {}
         for number, unit in enumerate(model.units, 1):
             health = model.predict(unit=unit)
             frames[unit] = health.to_frame()
+            metrics[str(unit)] = _describe(health, frames[unit])
             # An id is the user's text, and no safe part of a file's name.
-            metrics[str(unit)] = _describe(health, frames[unit], folder, f"_{number}" * (unit != ONLY_MACHINE))
-        write_table(join_frames(frames), folder / "health.csv")
-        return metrics.get(str(ONLY_MACHINE), metrics)
+            healths[f"_{number}" * (unit != ONLY_MACHINE)] = health
+        return Results(metrics.get(str(ONLY_MACHINE), metrics), {"health": join_frames(frames)}, healths=healths)
 
 
 def _health_model(model: Any) -> HealthModel:
@@ -83,10 +81,8 @@ def _health_model(model: Any) -> HealthModel:
     return model
 
 
-def _describe(health: Health, frame: pd.DataFrame, folder: Path, suffix: str) -> Metrics:
-    """Draw the figures, and return the last answer with the scores."""
-    for name, figure in health_figures(health).items():
-        figure.savefig(folder / f"{name}{suffix}.png")
+def _describe(health: Health, frame: pd.DataFrame) -> Metrics:
+    """The last answer, with the scores."""
     metrics = {"physics": health.physics} | {name: float(frame[name].iloc[-1]) for name in frame.columns[1:5]}
     metrics |= {f"one_step_{name}": value for name, value in health.one_step_scores().items()}
     if health.sampled:

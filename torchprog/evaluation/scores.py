@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchprog.data.fleet import Floats
+from torchprog.arrays import Floats
 from torchprog.errors import DataError, DataWarning, NotAvailableError, OptionError
 from torchprog.evaluation.estimators import ordered_pairs, pit_distribution, ratio
 from torchprog.evaluation.truth import Truth, as_floats

@@ -7,8 +7,9 @@ from typing import Any, Literal
 
 import lightning as L
 import numpy as np
+import pandas as pd
 
-from torchprog.calibration import HeldOut, assign_folds
+from torchprog.calibration.heldout import HeldOut, assign_folds
 from torchprog.data import datasets
 from torchprog.data.fleet import UNLABELLED, Fleet
 from torchprog.data.folder import FleetFolder
@@ -18,19 +19,39 @@ from torchprog.errors import OptionError
 from torchprog.evaluation import scores
 from torchprog.evaluation.truth import Truth
 from torchprog.models.base import Model
+from torchprog.models.health.answers import Health
 from torchprog.prognosis import Prognosis
-from torchprog.report.plots import plot_prognosis
-from torchprog.report.sheets import write_table
 
 Metrics = dict[str, Any]
+
+
+@dataclass
+class Results:
+    """What a study found, for a command to write and draw.
+
+    Attributes:
+        metrics: The scores.
+        tables: By the stem of their file's name.
+        shown: A prognosis to draw, with its units.
+        healths: Machines to draw, by the suffix of their figures' names.
+    """
+
+    metrics: Metrics = field(default_factory=dict)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    shown: tuple[Prognosis, Fleet] | None = None
+    healths: dict[str, Health] = field(default_factory=dict)
+
+    @classmethod
+    def showing(cls, metrics: Metrics, prognosis: Prognosis, fleet: Fleet) -> "Results":
+        return cls(metrics, {"prognosis": prognosis.to_frame()}, (prognosis, fleet))
 
 
 class Study(ABC):
     """Data, and what to do with a model on them."""
 
     @abstractmethod
-    def run(self, model: Any, trainer: L.Trainer, folder: Path) -> Metrics:
-        """Fit the model in place, write tables and plots into `folder`, and return the scores."""
+    def run(self, model: Any, trainer: L.Trainer) -> Results:
+        """Fit the model in place, and score it."""
 
 
 class SplitStudy(Study):
@@ -42,11 +63,11 @@ class SplitStudy(Study):
     def split(self) -> Split:
         """Load the data."""
 
-    def run(self, model: Any, trainer: L.Trainer, folder: Path) -> Metrics:
+    def run(self, model: Any, trainer: L.Trainer) -> Results:
         split = self.split()
         _life_model(model).fit(split.train, trainer)
         if not trainer.is_global_zero:
-            return {}
+            return Results()
         metrics, shown = {}, []
         for age in split.ages or (None,):
             case = split.at(age)
@@ -55,8 +76,7 @@ class SplitStudy(Study):
                 metrics["last reading" if age is None else f"age {age:g}"] = score_case(
                     shown[-1][0], split, age, self.cap
                 )
-        _write(*shown[(len(shown) - 1) // 2], folder)
-        return metrics
+        return Results.showing(metrics, *shown[(len(shown) - 1) // 2])
 
 
 def score_case(prognosis: Prognosis, split: Split, age: float | None, cap: float | None = None) -> dict[str, float]:
@@ -154,12 +174,12 @@ class Files(Study):
     columns: dict[str, Any] = field(default_factory=dict)
     holdout: float = 0.2
 
-    def run(self, model: Any, trainer: L.Trainer, folder: Path) -> Metrics:
+    def run(self, model: Any, trainer: L.Trainer) -> Results:
         if not 0 <= self.holdout <= 0.5:
             raise OptionError(f"holdout must lie between 0 and 0.5, not {self.holdout}.")
         if Path(self.readings).is_dir():
             _life_model(model).fit(FleetFolder(self.readings, self.events, **self.columns), trainer)
-            return {}
+            return Results()
         fleet, metrics = Fleet.read(self.readings, self.events, **self.columns), {}
         _life_model(model)
         if self.holdout and fleet.failed.sum() > 1:
@@ -173,8 +193,8 @@ class Files(Study):
             metrics["held out"] = {"units": len(test)} | scores.score(prognosis, truth)
         model.fit(fleet, trainer)
         if trainer.is_global_zero and len(running := fleet.running()):
-            _write(model.predict(running), running, folder)
-        return metrics
+            return Results.showing(metrics, model.predict(running), running)
+        return Results(metrics)
 
 
 def _life_model(model: Any) -> Model:
@@ -187,8 +207,3 @@ def _life_model(model: Any) -> Model:
 
 def _truth(case: Case) -> Truth:
     return Truth(case.rul, case.failed, case.mode)
-
-
-def _write(prognosis: Prognosis, fleet: Fleet, folder: Path) -> None:
-    write_table(prognosis.to_frame(), folder / "prognosis.csv")
-    plot_prognosis(prognosis, fleet).savefig(folder / "prognosis.png")

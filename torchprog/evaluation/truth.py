@@ -10,7 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from torchprog.data.fleet import UNLABELLED, Fleet, Floats, Label
+from torchprog.arrays import Floats
+from torchprog.data.fleet import UNLABELLED, Fleet, Label
 from torchprog.errors import DataError
 from torchprog.prognosis import Prognosis
 

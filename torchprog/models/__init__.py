@@ -1,1 +1,1 @@
-"""The models, their Lightning modules, and saving and loading."""
+"""One file or folder a model, beside their base classes and saving."""

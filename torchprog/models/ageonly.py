@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprog.calibration import Curve, HeldOut, assign_folds
+from torchprog.calibration.heldout import Curve, HeldOut, assign_folds
 from torchprog.curves import Curves, restricted_mean
 from torchprog.data.fleet import Fleet, Label
 from torchprog.data.folder import FleetFolder

@@ -15,17 +15,18 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchprog.arrays import Floats, Integers
 from torchprog.curves import Curves, Draws, Signals
-from torchprog.data.conditions import ConditionEffect
-from torchprog.data.fleet import Fleet, Floats, Integers, Label
+from torchprog.data.fleet import Fleet, Label
 from torchprog.data.folder import FleetFolder
-from torchprog.data.schema import Schema
-from torchprog.data.stream import StreamedFleet
 from torchprog.errors import DataError, DataWarning, NotFittedError, OptionError
-from torchprog.models.isolation import isolated
-from torchprog.models.restarts import Restart
 from torchprog.models.saving import Saveable
+from torchprog.preparation.conditions.effect import ConditionEffect
+from torchprog.preparation.schema import Schema
 from torchprog.prognosis import ANY_MODE, Prognosis
+from torchprog.training.isolation import isolated
+from torchprog.training.restarts import Restart
+from torchprog.training.stream import StreamedFleet
 
 Select = Callable[[Integers | slice], Fleet]
 
@@ -91,6 +92,32 @@ class Model(Saveable):
             raise OptionError(f"Give a list of ages for unit {unit!r}, between 0 and its own, which is {one.age[0]:g}.")
         return self._prognosis(one, np.zeros(len(then), np.int64), then, seed)
 
+    @property
+    def gives_band(self) -> bool:
+        return self._overrides("_draws")
+
+    @property
+    def gives_forecast(self) -> bool:
+        return self._overrides("_signals")
+
+    def standardise(self, fleet: Fleet) -> Fleet:
+        """A fleet as this model sees it."""
+        fleet = self.schema.align(fleet)
+        return self.schema.apply(self._effect.remove(fleet) if self._effect else fleet)
+
+    def predict_curves(self, fleet: Fleet, seed: int) -> Curves:
+        """The bare curves of `predict`, for another model to build on. Like the next two, in the fleet's own units."""
+        curves = self._all_curves(self.standardise(fleet), seed)
+        return curves._replace(horizons=curves.horizons * self.schema.time_scale)
+
+    def predict_draws(self, fleet: Fleet, horizons: Tensor, seed: int) -> Draws:
+        """The draws behind the band."""
+        return self._user_draws(self.standardise(fleet).select, seed, np.arange(len(fleet)), horizons)
+
+    def predict_signals(self, fleet: Fleet, horizons: Tensor, seed: int) -> Signals:
+        """The paths behind the forecast."""
+        return self._user_signals(self.standardise(fleet).select, seed, np.arange(len(fleet)), horizons)
+
     def _learn(self, fleet: Fleet | FleetFolder, trainer: L.Trainer | None, warm: bool) -> Self:
         """`fit`, or with `warm` the same under the present schema and by `_refit`."""
         check_count("seed", self.seed, least=0)
@@ -103,12 +130,12 @@ class Model(Saveable):
                 "failed=1 for the failures, or, if every unit failed at its last reading, run_to_failure=True "
                 "(--run-to-failure)."
             )
-        fitted = copy.copy(self)
+        fitted: Model = copy.copy(self)
         with isolated(self.seed), torch.enable_grad(), self._checkpoints(fleet, stream, trainer, warm):
-            standard: Any = fitted._standardise(fleet) if warm else fitted._fit_schema(fleet)
+            standard: Any = fitted.standardise(fleet) if warm else fitted._fit_schema(fleet)
             if stream and len(stream) > len(fleet):
                 if self.streams:
-                    standard = stream.standardised(fitted._standardise, fitted.schema.time_scale)
+                    standard = stream.standardised(fitted.standardise, fitted.schema.time_scale)
                 else:
                     warnings.warn(
                         f"{type(self).__name__} learns from a random {len(fleet)} of the folder's {len(stream)} units. "
@@ -139,15 +166,15 @@ class Model(Saveable):
         outcomes = whole.age, whole.failed, whole.entry, whole.mode, whole.lengths
         readings = fleet.times, fleet.values, fleet.condition_values, fleet.covariate_values
         names = fleet.sensors, fleet.conditions, fleet.covariates, categories
-        return restart.fitting(type(self), self.options(), warm and self._export(), *outcomes, *readings, *names)
+        return restart.fitting(type(self), self.options(), warm and self.export_state(), *outcomes, *readings, *names)
 
     def _prognosis(self, fleet: Fleet, index: Integers, age: Floats, seed: int) -> Prognosis:
         """Of the units at `index` as they were at `age`."""
         check_count("seed", seed, least=0)
         # Bands and forecasts are computed on demand, and must not follow a later refit of this model.
-        model = copy.copy(self)
+        model: Model = copy.copy(self)
         with isolated(seed), torch.no_grad():
-            standard = self._standardise(fleet)
+            standard = self.standardise(fleet)
             now = self.schema.standard_times(age)
 
             def running(part: Integers | slice) -> Fleet:
@@ -160,8 +187,8 @@ class Model(Saveable):
             curves._replace(horizons=curves.horizons * self.schema.time_scale),
             modes=self.mode_labels,
             sensors=self.schema.sensors.names,
-            draws=partial(model._user_draws, running, seed) if self._gives("_draws") else None,
-            signals=partial(model._user_signals, running, seed) if self._gives("_signals") else None,
+            draws=partial(model._user_draws, running, seed) if self.gives_band else None,
+            signals=partial(model._user_signals, running, seed) if self.gives_forecast else None,
             installed=None if fleet.installed is None else fleet.installed[index],
             as_new=lambda: model.predict(fleet.renewed().select(index), seed),
         )
@@ -194,12 +221,8 @@ class Model(Saveable):
     def _restore(self, state: dict[str, Any]) -> None:
         """Invert `_state`. The options, `schema` and `mode_labels` are already in place."""
 
-    def _gives(self, hook: str) -> bool:
+    def _overrides(self, hook: str) -> bool:
         return getattr(type(self), hook) is not getattr(Model, hook)
-
-    def _standardise(self, fleet: Fleet) -> Fleet:
-        fleet = self.schema.align(fleet)
-        return self.schema.apply(self._effect.remove(fleet) if self._effect else fleet)
 
     def _all_curves(self, fleet: Fleet, seed: int) -> Curves:
         """`_curves` for any number of units, in bounded memory."""
@@ -226,7 +249,7 @@ class Model(Saveable):
         if not hasattr(self, "schema"):
             raise NotFittedError(f"This {type(self).__name__} has not been fitted. Call fit(fleet) first.")
 
-    def _export(self) -> dict[str, Any]:
+    def export_state(self) -> dict[str, Any]:
         self._check_fitted()
         return {
             "schema": asdict(self.schema),
@@ -235,7 +258,7 @@ class Model(Saveable):
             "learned": self._state(),
         }
 
-    def _import(self, state: dict[str, Any]) -> None:
+    def import_state(self, state: dict[str, Any]) -> None:
         self.schema = Schema.from_state(state["schema"])
         self._effect = ConditionEffect.from_state(state["conditions"]) if state["conditions"] else None
         self.mode_labels = tuple(state["modes"])

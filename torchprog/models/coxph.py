@@ -12,14 +12,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchprog.calibration import HeldOut, assign_folds
+from torchprog.calibration.heldout import HeldOut, assign_folds
 from torchprog.curves import Curves
 from torchprog.data.fleet import Fleet
-from torchprog.data.history import carried_forward, has_readings, latest_readings
 from torchprog.errors import DataError, DataWarning, OptionError
 from torchprog.models.ageonly import lifetimes_of, with_prior
 from torchprog.models.base import Model, check_choice, check_count
 from torchprog.models.coxregression import CoxFit, CoxRegression, fit_cox
+from torchprog.preparation.history import carried_forward, has_readings, latest_readings
 from torchprog.survival.partial import RiskSets, Ties, baseline_hazard
 from torchprog.survival.proportional import ProportionalHazards
 

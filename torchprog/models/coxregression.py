@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from torchprog.errors import DataError, DataWarning, OptionError
-from torchprog.models.training import TrainingModule, train
 from torchprog.survival.partial import BaselineHazard, Derivatives, RiskSets, baseline_hazard, linear_derivatives
+from torchprog.training.loop import TrainingModule, train
 
 _NO_INFORMATION = 1e-10  # Along a direction of unit variance.
 

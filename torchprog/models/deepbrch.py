@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from torch.special import log_ndtr, ndtr, ndtri
 
 from torchprog.curves import Curves
-from torchprog.data.history import History
 from torchprog.models.base import check_choice, check_count
-from torchprog.models.neural import NeuralModel, Outcome, check_positive, mode_loss
+from torchprog.models.neural.model import NeuralModel, Outcome, check_positive, mode_loss
+from torchprog.preparation.history import History
 from torchprog.survival.lifetimes import survival_levels
 
 # In mean ages. Without a shift, the last moments before a failure would dominate a log-normal likelihood.

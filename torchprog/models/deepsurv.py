@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchprog.arrays import Floats, Integers
 from torchprog.curves import Curves
-from torchprog.data.fleet import Fleet, Floats, Integers
-from torchprog.data.history import latest_readings
+from torchprog.data.fleet import Fleet
 from torchprog.models.base import check_choice
-from torchprog.models.coxnetwork import CoxNetwork, Rows, checked_layers
-from torchprog.models.neural import example_ages
+from torchprog.models.neural.cox import CoxNetwork, Rows, checked_layers
+from torchprog.models.neural.model import example_ages
+from torchprog.preparation.history import latest_readings
 
 
 class DeepSurv(CoxNetwork):

@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprog.arrays import Integers
 from torchprog.curves import Curves, Draws, Signals, survival_at
-from torchprog.data.fleet import Fleet, Integers
+from torchprog.data.fleet import Fleet
 from torchprog.errors import OptionError
 from torchprog.models.base import check_choice
-from torchprog.models.coxnetwork import CoxNetwork, Rows, checked_layers
-from torchprog.models.neural import example_ages
+from torchprog.models.neural.cox import CoxNetwork, Rows, checked_layers
+from torchprog.models.neural.model import example_ages
 from torchprog.timeseries.formulas import evaluate
 from torchprog.timeseries.mixed import MixedEffects, Statistics, fit_mixed_effects, gather
 

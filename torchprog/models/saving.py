@@ -16,7 +16,7 @@ import torch
 from torchprog.errors import ModelFileError, OptionError, TorchprogError
 from torchprog.exports import MODELS, resolve
 from torchprog.files import StrPath, atomic_write
-from torchprog.models.isolation import isolated
+from torchprog.training.isolation import isolated
 
 FORMAT_VERSION = 2
 _MAX_UNPACKED_BYTES = 2**32
@@ -41,18 +41,18 @@ class Saveable(ABC):
             "model": type(self).__name__,
             "built_in": type(self).__module__.startswith("torchprog."),
             "options": _plain(self.options(), "options"),
-            "state": _plain(self._export(), "state"),
+            "state": _plain(self.export_state(), "state"),
         }
         with atomic_write(path) as temporary, temporary.open("wb") as file:
             torch.save(content, file)
 
     @abstractmethod
-    def _export(self) -> dict[str, Any]:
+    def export_state(self) -> dict[str, Any]:
         """All that was learned, as tensors, numbers, strings, lists, tuples and dictionaries."""
 
     @abstractmethod
-    def _import(self, state: dict[str, Any]) -> None:
-        """Invert `_export`."""
+    def import_state(self, state: dict[str, Any]) -> None:
+        """Invert `export_state`."""
 
 
 def load(path: StrPath, model_class: type[Saveable] | None = None) -> Any:
@@ -76,7 +76,7 @@ def load(path: StrPath, model_class: type[Saveable] | None = None) -> Any:
     try:
         with isolated(seed=0):
             model = model_class(**content["options"])
-            model._import(content["state"])
+            model.import_state(content["state"])
     except (TorchprogError, ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
         raise ModelFileError(f"{path} does not hold a whole {name} ({error}). Fit and save it again.") from error
     return model

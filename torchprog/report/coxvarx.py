@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 
 from torchprog.errors import NotAvailableError
+from torchprog.evaluation.text import plain_label
 from torchprog.models.coxvarx.tables import Description, Explanation
-from torchprog.report.plots import plain_label
 
 _BLUE, _GREY, _ORANGE = "#1f63a8", "#8a8f98", "#d9730d"
 _BAND = 1.645  # Standard deviations to each side of a 90% band.

@@ -9,8 +9,8 @@ import numpy as np
 from torchprog.data.fleet import Fleet, Label
 from torchprog.errors import DataError, OptionError
 from torchprog.evaluation.compare import YARDSTICK, compare
-from torchprog.evaluation.plan import plan
 from torchprog.models.base import Model
+from torchprog.planning.plan import plan
 from torchprog.report.unit_charts import unit_charts
 
 

@@ -13,8 +13,8 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy import stats
 
 from torchprog.errors import NotAvailableError
+from torchprog.evaluation.text import plain_label
 from torchprog.models.health.answers import Health
-from torchprog.report.plots import plain_label
 from torchprog.statespace.dynamics import COPULAS
 
 _BLUE, _ORANGE, _GREEN, _RED, _GREY = "#1f63a8", "#d9822b", "#3a8f5c", "#b3362c", "#8a8f98"

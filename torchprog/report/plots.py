@@ -1,16 +1,16 @@
 """Survival curves and sensor forecasts, as figures that touch none of pyplot's global state."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 
 from torchprog.data.fleet import Fleet, Label
-from torchprog.data.parsing.labels import listed
 from torchprog.errors import OptionError
+from torchprog.evaluation.text import plain_label
 from torchprog.prognosis import Prognosis
+from torchprog.reading.cells.labels import listed
 
 _BLUE, _GREY = "#1f63a8", "#8a8f98"
 _POINTS = 120
@@ -54,12 +54,6 @@ def plot_prognosis(
     for axes in grid[-1]:
         axes.set_xlabel("age" if prognosis.installed is None else "age (days)")
     return figure
-
-
-def plain_label(text: Any, most: int = 40) -> str:
-    """Users' text for matplotlib, which would take what lies between two dollar signs for a formula."""
-    text = "".join(each if each.isprintable() else " " for each in str(text))
-    return (text if len(text) <= most else f"{text[: most - 1]}…").replace("$", r"\$")
 
 
 def moving_sensors(fleet: Fleet, among: Sequence[str]) -> list[str]:

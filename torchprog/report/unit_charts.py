@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchprog.data.fleet import Fleet, Floats
+from torchprog.arrays import Floats
+from torchprog.data.fleet import Fleet
 from torchprog.errors import DataWarning
 from torchprog.evaluation.drivers import sensor_effects
 from torchprog.models.base import Model
@@ -63,7 +64,7 @@ def _paths(prognosis: Prognosis, end: Floats) -> Floats | None:
 def _readings(model: Model, fleet: Fleet) -> Floats:
     """The readings as the model sees them, at its reference conditions, but in their own units."""
     with warnings.catch_warnings(action="ignore", category=DataWarning):
-        standard, scaler = model._standardise(fleet), model.schema.sensors
+        standard, scaler = model.standardise(fleet), model.schema.sensors
     return standard.values * np.array(scaler.scale) + np.array(scaler.mean)
 
 

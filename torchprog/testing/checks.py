@@ -18,13 +18,13 @@ from torch.overrides import TorchFunctionMode
 
 from torchprog.errors import ConvergenceWarning, ModelFileError, NotAvailableError
 from torchprog.models.base import Model
-from torchprog.models.isolation import isolated
 from torchprog.models.saving import load
-from torchprog.models.training import default_trainer
 from torchprog.prognosis import Prognosis
 from torchprog.testing import fleets
 from torchprog.testing.process import HORIZONS, answers
 from torchprog.testing.trial import Trial, quiet
+from torchprog.training.isolation import isolated
+from torchprog.training.loop import default_trainer
 
 CHECKS: dict[str, Callable[[Trial], None]] = {}
 

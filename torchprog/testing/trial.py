@@ -30,13 +30,16 @@ class Trial:
 
     Args:
         model: A model class, or an unfitted model with the options to test.
+
+    Attributes:
+        outcome: Of reloading, once that has been done.
     """
 
     def __init__(self, model: Model | type[Model]) -> None:
         self.template = model() if isinstance(model, type) else model
         self._scratch = tempfile.TemporaryDirectory(prefix="torchprog-")
         self.folder = Path(self._scratch.name)
-        self._reloaded: dict[str, Any] | None = None
+        self.outcome: dict[str, Any] | None = None
 
     def fresh(self) -> Model:
         return type(self.template)(**copy.deepcopy(self.template.options()))
@@ -96,19 +99,20 @@ class Trial:
     @property
     def reloaded(self) -> dict[str, Any]:
         """The answers of the saved model in a new process, and the state that importing and loading changed there."""
-        if self._reloaded is None and self._importable():
+        if self.outcome is None and self.importable():
             self.saved  # noqa: B018
             reload_together([self])
-        if self._reloaded is None:
+        if self.outcome is None:
             warnings.warn(
                 f"A new process cannot import {type(self.template).__name__}, so it is reloaded in this one. "
                 "Define it in a module of its own to check it fully.",
                 stacklevel=2,
             )
-            self._reloaded = process.reload(self.saved.parent, self.own_class)
-        return self._reloaded
+            self.outcome = process.reload(self.saved.parent, self.own_class)
+        return self.outcome
 
-    def _importable(self) -> bool:
+    def importable(self) -> bool:
+        """Whether a new process can import the model's class."""
         kind = type(self.template)
         package = kind.__module__.partition(".")[0]
         on_path = package != "__main__" and "." not in kind.__qualname__ and PathFinder.find_spec(package) is not None
@@ -120,7 +124,7 @@ def reload_together(trials: Iterable[Trial]) -> None:
     ready = []
     for trial in trials:
         with contextlib.suppress(Exception):  # The trial's own checks meet this error again, and report it.
-            if trial._reloaded is None and trial._importable() and trial.saved:
+            if trial.outcome is None and trial.importable() and trial.saved:
                 ready.append(trial)
     if not ready:
         return
@@ -134,7 +138,7 @@ def reload_together(trials: Iterable[Trial]) -> None:
         done = subprocess.run(command, input=request, cwd=empty, capture_output=True, text=True, check=False)
     for trial in ready:
         result = trial.folder / "reloaded.pt"
-        trial._reloaded = torch.load(result, weights_only=True) if result.exists() else {"error": done.stderr[-2000:]}
+        trial.outcome = torch.load(result, weights_only=True) if result.exists() else {"error": done.stderr[-2000:]}
 
 
 @contextlib.contextmanager

@@ -6,9 +6,9 @@ import torch
 from sklearn.ensemble import ExtraTreesRegressor
 
 import torchprog as tp
+from torchprog.calibration.pool import held_out
 from torchprog.data.hard_fleets import hard_fleet
 from torchprog.evaluation.scores import coverage, crps
-from torchprog.models.pool import held_out
 from torchprog.models.stack.forest import Forest
 from torchprog.models.stack.network import Network
 
@@ -41,7 +41,7 @@ def test_held_out_curves_score_like_new_units(model):
     own, positions = held_out(SPLIT.train, seed=0)
     new, _ = held_out(hard_fleet("sparse", 101, 600, 1).train, seed=0)
     expected = new.crps(*model.predict(new.running)._curve()).mean().item()
-    assert own.crps(*model._held_out_curves(SPLIT.train, own.running, positions)).mean().item() == pytest.approx(
+    assert own.crps(*model.held_out_curves(SPLIT.train, own.running, positions)).mean().item() == pytest.approx(
         expected, rel=0.12
     )
 

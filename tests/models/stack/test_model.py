@@ -26,7 +26,7 @@ def break_down(monkeypatch, *names):
         raise FitError("The loss is not finite.")
 
     for name in names:
-        monkeypatch.setattr(MEMBERS[name], "_fit", fail)
+        monkeypatch.setattr(MEMBERS[name].model, "_fit", fail)
 
 
 def test_it_beats_age_alone_and_reports_so(stack):
@@ -47,8 +47,8 @@ def test_it_says_which_members_it_leans_on(stack):
 
 
 def test_the_modes_are_the_guides_and_their_curves_average_to_the_pool(stack):
-    standard = stack._standardise(FEW)
-    members = {name: member.predict(standard) for name, member in stack._members.items()}
+    standard = stack.standardise(FEW)
+    members = {name: member.predict(standard) for name, member in stack.members.items()}
     grid, survival = stack._pool.mix([members[name]._curve() for name in stack._pooled])
     prognosis = stack.predict(FEW)
     torch.testing.assert_close(prognosis.mode_probs, members[stack.guide].mode_probs)
@@ -74,7 +74,7 @@ def test_members_of_no_weight_are_not_kept_and_a_reloaded_stack_is_the_same(stac
     stack.save(tmp_path / "stack.pt")
     loaded = tp.load(tmp_path / "stack.pt")
     leader = stack._pooled[stack._pool.leader]
-    assert set(loaded._members) == {name for name, weight in stack.weights.items() if weight} | {stack.guide, leader}
+    assert set(loaded.members) == {name for name, weight in stack.weights.items() if weight} | {stack.guide, leader}
     assert (loaded.weights, loaded.calibration) == (stack.weights, stack.calibration)
     assert loaded.predict(FEW).to_frame().equals(stack.predict(FEW).to_frame())
 

@@ -9,11 +9,12 @@ import lightning as L
 import numpy as np
 import torch
 
-from torchprog.data.conditions import ConditionEffect
-from torchprog.data.fleet import Fleet, Floats, Integers
+from torchprog.arrays import Floats, Integers
+from torchprog.data.fleet import Fleet
 from torchprog.errors import DataError
 from torchprog.models.coxregression import CoxFit, fit_cox
 from torchprog.models.coxvarx.state import pack, unpack
+from torchprog.preparation.conditions.effect import ConditionEffect
 from torchprog.survival.partial import RiskSets, Ties
 from torchprog.timeseries.preparation import Components, MinMax, moving_average, on_grid
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchprog.calibration import Calibration, HeldOut, assign_folds
+from torchprog.calibration.heldout import Calibration, HeldOut, assign_folds
 from torchprog.curves import Curves
 from torchprog.data.fleet import Fleet, Label
 from torchprog.errors import DataError, DataWarning, OptionError
@@ -23,11 +23,11 @@ from torchprog.models.coxvarx.plan import Plan, Planned
 from torchprog.models.coxvarx.spread import Crossings, Spread, fit_spread
 from torchprog.models.coxvarx.stages import Stages
 from torchprog.models.coxvarx.state import pack, unpack
-from torchprog.models.threads import one_thread
 from torchprog.prognosis import Prognosis
 from torchprog.survival.lifetimes import Lifetimes
 from torchprog.survival.partial import Ties
 from torchprog.timeseries.preparation import stationarity
+from torchprog.training.threads import one_thread
 
 _FOLDS = 5
 _HELD_OUT = 800  # About how many predictions the calibration makes.
@@ -131,21 +131,21 @@ class CoxVARX(Model):
     def prepare(self, fleet: Fleet) -> pd.DataFrame:
         """The scaled and smoothed sensors and conditions, and their principal components, indexed by unit and time."""
         self._check_input(fleet)
-        return tables.prepared(self._stages, self.schema, self._standardise(fleet))
+        return tables.prepared(self._stages, self.schema, self.standardise(fleet))
 
     def reliability(self, fleet: Fleet) -> pd.DataFrame:
         """Each unit's reliability `index` and `reliability` function at each `time` of the grid so far."""
         self._check_input(fleet)
-        return tables.histories(self._stages, self.schema, self._standardise(fleet))
+        return tables.histories(self._stages, self.schema, self.standardise(fleet))
 
     @one_thread()
     def explain(self, fleet: Fleet, unit: Label, *, planned: Planned | None = None) -> tables.Explanation:
         """One unit's matches, forecast conditions and index paths. `planned` is as for `predict`."""
-        model = self._planning(fleet, planned)
+        model: CoxVARX = self._planning(fleet, planned)
         if unit not in fleet.units:
             raise OptionError(f"There is no unit {unit!r} in the fleet. Its first units are {list(fleet.units[:5])}.")
         one = fleet.select([fleet.units.index(unit)])
-        one = self._standardise(one.at(one.age))
+        one = self.standardise(one.at(one.age))
         trace = self._stages.run(one, self, model._plan)
         if np.isnan(trace.indices).all():
             raise DataError(f"Unit {unit!r} has no sensor readings, so its prognosis comes from its age alone.")
@@ -198,7 +198,7 @@ class CoxVARX(Model):
     def _planning(self, fleet: Fleet, planned: Planned | None) -> "CoxVARX":
         """A copy that follows the plan."""
         self._check_input(fleet)
-        model = copy.copy(self)
+        model: CoxVARX = copy.copy(self)
         if planned is not None:
             model._plan = Plan.read(planned, fleet.units, self.schema, self._stages.grid)
         return model

@@ -7,10 +7,11 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from torchprog.data.fleet import Fleet, Floats, Label
-from torchprog.data.schema import Schema
+from torchprog.arrays import Floats
+from torchprog.data.fleet import Fleet, Label
 from torchprog.errors import DataError, DataWarning
 from torchprog.models.coxvarx.index import Grid
+from torchprog.preparation.schema import Schema
 
 Planned: TypeAlias = Mapping[str, float] | pd.DataFrame
 

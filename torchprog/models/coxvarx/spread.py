@@ -7,7 +7,7 @@ import torch
 from scipy import optimize, special
 from torch import Tensor
 
-from torchprog.calibration import HeldOut
+from torchprog.calibration.heldout import HeldOut
 from torchprog.curves import survival_at
 from torchprog.models.coxvarx.stages import Trace
 from torchprog.survival.lifetimes import Lifetimes

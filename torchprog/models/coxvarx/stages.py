@@ -3,25 +3,42 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol
 
 import lightning as L
 import numpy as np
 
-from torchprog.data.fleet import Fleet, Floats, Integers
+from torchprog.arrays import Floats, Integers
+from torchprog.data.fleet import Fleet
 from torchprog.models.coxvarx.index import Grid, Panel, ReliabilityIndex
 from torchprog.models.coxvarx.library import Library, Paths
 from torchprog.models.coxvarx.outlook import Outlook, forecast_conditions
 from torchprog.models.coxvarx.plan import Plan
 from torchprog.models.coxvarx.state import pack, unpack
+from torchprog.survival.partial import Ties
 from torchprog.timeseries.granger import Granger, granger
 from torchprog.timeseries.preparation import difference
 from torchprog.timeseries.similarity import Matches, match
 
-if TYPE_CHECKING:
-    from torchprog.models.coxvarx.model import CoxVARX
-
 _MOST_SENSORS = 8  # A VARX has the square of this many coefficients a lag.
+
+
+class Options(Protocol):
+    """The arguments of `CoxVARX` that the stages read."""
+
+    adjust_sensors: bool
+    variance: float
+    ridge: float
+    ties: Ties
+    clustered: bool
+    significance: float
+    max_p: int
+    max_q: int
+    max_lag: float
+    matches: int
+    grey: Literal["tested", "full"]
+    min_span: float
+    pooling: int
 
 
 class Trace(NamedTuple):
@@ -54,7 +71,7 @@ class Stages:
 
     @classmethod
     def fit(
-        cls, fleet: Fleet, grid: Grid, differences: Integers, options: CoxVARX, trainer: L.Trainer | None
+        cls, fleet: Fleet, grid: Grid, differences: Integers, options: Options, trainer: L.Trainer | None
     ) -> Stages:
         """Learn from a fleet, whose sensors are stationary after so many `differences`."""
         smooth = grid.apply(fleet).smooth
@@ -68,7 +85,7 @@ class Stages:
         library = Library.fit(fleet.units, fleet.failed, levels, inputs, orders, options.max_p, options.max_q)
         return cls(grid, index, graph, selected, library)
 
-    def run(self, fleet: Fleet, options: CoxVARX, plan: Plan | None = None) -> Trace:
+    def run(self, fleet: Fleet, options: Options, plan: Plan | None = None) -> Trace:
         """Take running units through the stages."""
         grid, panel = self.grid, self.grid.apply(fleet)
         index = self.index(panel.smooth, fleet.covariate_values)

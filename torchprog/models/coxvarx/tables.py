@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchprog.data.fleet import Fleet, Floats, Label
-from torchprog.data.schema import Schema
+from torchprog.arrays import Floats
+from torchprog.data.fleet import Fleet, Label
 from torchprog.models.coxvarx.index import Panel
 from torchprog.models.coxvarx.stages import Stages, Trace
+from torchprog.preparation.schema import Schema
 from torchprog.timeseries.similarity import last_steps
 
 

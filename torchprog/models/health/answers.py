@@ -11,13 +11,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchprog.data.clock import Clock
 from torchprog.data.fleet import Label
 from torchprog.data.healthlog import of_machine
 from torchprog.errors import DataError, FitError, NotAvailableError, OptionError
 from torchprog.models.health.forecast import Forecast, Outlook
 from torchprog.models.health.inference import STEPS_PER_BATCH, linearised
 from torchprog.models.health.machine import LEAST_READINGS, Machine, Settings, conditions_for, dynamics_for, scaled_gaps
+from torchprog.reading.logclock import Clock
 from torchprog.statespace.excess import Mixture, excess
 from torchprog.statespace.kalman import Filtered, StateSpace, kalman_filter
 from torchprog.statespace.physics import Physics, ScaledPhysics

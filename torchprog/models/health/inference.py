@@ -12,7 +12,6 @@ from torch.utils.data import DataLoader
 from tqdm.auto import tqdm
 
 from torchprog.errors import ConvergenceWarning
-from torchprog.models.training import TrainingModule, train
 from torchprog.statespace.dynamics import Dynamics
 from torchprog.statespace.extended import Extended, extended_filter
 from torchprog.statespace.gibbs import Diagnostics, Gibbs
@@ -20,6 +19,7 @@ from torchprog.statespace.importance import importance_sample
 from torchprog.statespace.kalman import Innovations, StateSpace, innovations, kalman_filter
 from torchprog.statespace.physics import ScaledPhysics
 from torchprog.statespace.smoother import backward_chain, sample_paths
+from torchprog.training.loop import TrainingModule, train
 
 STEPS_PER_BATCH = 50_000  # Of all draws together: bounds the memory on long logs.
 

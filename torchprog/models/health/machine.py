@@ -12,12 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprog.data.clock import Clock
-from torchprog.data.fleet import Floats, Label
+from torchprog.arrays import Floats
+from torchprog.data.fleet import Label
 from torchprog.data.healthlog import HealthLog, Readings, of_machine
-from torchprog.data.steady import SteadyState, warn_of_glitches
 from torchprog.errors import DataError, DataWarning
 from torchprog.models.health.inference import HealthFit, Posterior
+from torchprog.preparation.steady import SteadyState, warn_of_glitches
+from torchprog.reading.logclock import Clock
 from torchprog.statespace.dynamics import Dynamics
 from torchprog.statespace.physics import Physics, ScaledPhysics
 

@@ -11,18 +11,18 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchprog.data.clock import Clock
 from torchprog.data.fleet import Label
 from torchprog.data.healthlog import ONLY_MACHINE, HealthLog, Readings, in_order
-from torchprog.data.parsing.labels import fold, listed
 from torchprog.errors import DataError, DataWarning, NotFittedError, OptionError
 from torchprog.models.base import check_choice, check_count
 from torchprog.models.health.answers import Health
 from torchprog.models.health.machine import Machine, Settings, TooShortError
-from torchprog.models.isolation import isolated
 from torchprog.models.saving import Saveable
+from torchprog.reading.cells.labels import fold, listed
+from torchprog.reading.logclock import Clock
 from torchprog.statespace.dynamics import COPULAS
 from torchprog.statespace.physics import CHILLERS, Physics
+from torchprog.training.isolation import isolated
 
 # Stands for a user's function in a saved model, which holds no code.
 _OWN = "own:"
@@ -206,14 +206,14 @@ class HealthModel(Saveable):
             warnings.warn(message, DataWarning, stacklevel=3)
         return matched
 
-    def _export(self) -> dict[str, Any]:
+    def export_state(self) -> dict[str, Any]:
         return {
             "machines": [(unit, self._machines[unit].to_state()) for unit in self.units],
             "settings": self._settings._asdict(),
             "clock": asdict(self._clock),
         }
 
-    def _import(self, state: dict[str, Any]) -> None:
+    def import_state(self, state: dict[str, Any]) -> None:
         self._machines = {unit: Machine.from_state(machine) for unit, machine in state["machines"]}
         self._settings, self._clock = Settings(**state["settings"]), Clock(**state["clock"])
 

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import t as student
 
-from torchprog.data.fleet import Fleet, Floats
-from torchprog.data.spikes import spike_limits, without_spikes
+from torchprog.arrays import Floats
+from torchprog.data.fleet import Fleet
 from torchprog.gp.bins import BINS
-from torchprog.models.modes import phase_means
+from torchprog.models.joint.modes import phase_means
+from torchprog.preparation.spikes import spike_limits, without_spikes
 
 _WANDERS = (1.0, 4.0, 16.0, 64.0)  # Relative to the white noise in a typical bin.
 _PLAINLY_WORSE = 0.025  # In the mean log loss. A larger wander is not tried after that.

@@ -8,24 +8,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprog.calibration import Calibration, HeldOut
-from torchprog.data.fleet import Fleet, Integers
-from torchprog.data.module import sample_failures
-from torchprog.data.stream import TrainingFleet
+from torchprog.arrays import Integers
+from torchprog.calibration.heldout import Calibration, HeldOut
+from torchprog.calibration.pool import fit_widening
+from torchprog.data.fleet import Fleet
 from torchprog.gp.clock import ClockSignals, Group, Moments
 from torchprog.models.ageonly import age_only_curves
 from torchprog.models.base import check_choice, check_count
-from torchprog.models.isolation import isolated
-from torchprog.models.joint import JointModel, allowed_modes
+from torchprog.models.joint.model import JointModel, allowed_modes
+from torchprog.models.joint.modes import Modes, check_modes, split_modes
 from torchprog.models.lifeclock.intake import Intake, choose_intake
 from torchprog.models.lifeclock.outofbag import bootstrap, fit_trust, out_of_bag
 from torchprog.models.lifeclock.parts import UNITS_PER_CALL, LifeClockParts
-from torchprog.models.modes import Modes, check_modes, split_modes
-from torchprog.models.pool import fit_widening
-from torchprog.models.stages import BATCH_UNITS, fit_heads, fit_signals, sketch_signals
-from torchprog.models.threads import one_thread
 from torchprog.survival.baseline import BASELINES, Baseline, BaselineName
 from torchprog.survival.heads import CoxHead, Exposure, Heads
+from torchprog.training.batches import sample_failures
+from torchprog.training.isolation import isolated
+from torchprog.training.stages import BATCH_UNITS, fit_heads, fit_signals, sketch_signals
+from torchprog.training.stream import TrainingFleet
+from torchprog.training.threads import one_thread
 
 _PREDICTIONS = 1500  # About so many held-out predictions calibrate a fit.
 _PILOT_UNITS, _PILOT_PREDICTIONS, _PILOT_MEMBERS = 200, 600, 3
@@ -160,9 +161,9 @@ class LifeClock(JointModel):
         weight = bootstrap(fleet, self._sizes["members"], self.seed)
         return out_of_bag(self.parts, running, weight[positions], self.seed)
 
-    def _held_out_curves(self, fleet: Fleet, running: Fleet, positions: Integers) -> tuple[Tensor, Tensor]:
+    def held_out_curves(self, fleet: Fleet, running: Fleet, positions: Integers) -> tuple[Tensor, Tensor]:
         """Predict earlier states of the training units at `positions`, by the members that left them out."""
-        grid, survival = self._out_of_bag(fleet, self._standardise(running), positions)
+        grid, survival = self._out_of_bag(fleet, self.standardise(running), positions)
         grid, survival = self._widened((grid, torch.tensordot(self.parts.trust, survival, 1)))
         return grid * self.schema.time_scale, survival
 

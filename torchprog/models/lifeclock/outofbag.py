@@ -5,10 +5,11 @@ import torch
 from scipy.stats import poisson
 from torch import Tensor
 
-from torchprog.calibration import HeldOut, assign_folds
-from torchprog.data.fleet import Fleet, Floats
-from torchprog.data.stream import TrainingFleet
+from torchprog.arrays import Floats
+from torchprog.calibration.heldout import HeldOut, assign_folds
+from torchprog.data.fleet import Fleet
 from torchprog.models.lifeclock.parts import POWERS, UNITS_PER_CALL, LifeClockParts
+from torchprog.training.stream import TrainingFleet
 
 
 def bootstrap(fleet: TrainingFleet, members: int, seed: int) -> Floats:

@@ -10,14 +10,14 @@ from torch import Tensor
 
 from torchprog.curves import Curves, Draws, Signals, interpolate, place_horizons, survival_at
 from torchprog.data.fleet import Fleet
-from torchprog.data.stream import TrainingFleet
 from torchprog.gp.bins import Bins, bin_readings, empty_patterns
 from torchprog.gp.clock import Candidates, ClockSignals, Group
 from torchprog.gp.clock_likelihood import LifetimeLikelihood
-from torchprog.models.joint import Parts, normal_draws
+from torchprog.models.joint.model import Parts, normal_draws
 from torchprog.models.lifeclock.intake import Intake
 from torchprog.survival.hazard import age_grid, cumulative_hazard, exposure_nodes, never_falling, step_integrals
 from torchprog.survival.heads import MAX_LOG_HAZARD, Exposure, Heads
+from torchprog.training.stream import TrainingFleet
 
 # The powers to which the signals' likelihood may be raised: from more than full trust to none.
 POWERS = (2.0, 1.0, 0.5, 0.25, 0.125, 1 / 16, 1 / 32, 1 / 128, 1 / 512, 0.0)

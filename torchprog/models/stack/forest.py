@@ -6,7 +6,7 @@ from scipy.sparse import csr_array
 from sklearn.ensemble import ExtraTreesRegressor
 from torch import Tensor
 
-from torchprog.data.fleet import Floats, Integers
+from torchprog.arrays import Floats, Integers
 from torchprog.models.stack.learner import FOLDS, GRID, Examples, HistoryLearner
 
 _TREES = 30  # In each fold.

@@ -9,15 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprog.calibration import assign_folds
+from torchprog.arrays import Floats, Integers
+from torchprog.calibration.heldout import assign_folds
+from torchprog.calibration.pool import Pool, fit_pool, held_out
 from torchprog.curves import Curves, survival_at
-from torchprog.data.fleet import Fleet, Floats, Integers
-from torchprog.data.spikes import noise_levels, spike_limits, without_spikes
+from torchprog.data.fleet import Fleet
 from torchprog.errors import DataError
 from torchprog.models.ageonly import lifetimes_of
 from torchprog.models.base import Model, check_count
-from torchprog.models.pool import Pool, fit_pool, held_out
-from torchprog.models.stack.history import fill_silent, moments, summarise
+from torchprog.preparation.spikes import noise_levels, spike_limits, without_spikes
+from torchprog.preparation.summaries import fill_silent, moments, summarise
 from torchprog.survival.lifetimes import Lifetimes
 
 FOLDS = 5
@@ -92,9 +93,9 @@ class HistoryLearner(Model):
         grid, survival = self._predict(fleet, np.full((FOLDS, len(fleet)), 1 / FOLDS))
         return Curves(grid, survival[:, None])
 
-    def _held_out_curves(self, fleet: Fleet, running: Fleet, positions: Integers) -> tuple[Tensor, Tensor]:
+    def held_out_curves(self, fleet: Fleet, running: Fleet, positions: Integers) -> tuple[Tensor, Tensor]:
         """Predict earlier states of the training units at `positions`, by the learners that left them out."""
-        grid, survival = self._out_of_fold(fleet, self._standardise(running), positions)
+        grid, survival = self._out_of_fold(fleet, self.standardise(running), positions)
         return grid * self.schema.time_scale, survival
 
     def _out_of_fold(self, fleet: Fleet, running: Fleet, positions: Integers) -> tuple[Tensor, Tensor]:

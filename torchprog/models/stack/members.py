@@ -1,132 +1,66 @@
-"""Fitting Stack's members, and getting their predictions of units that they have not seen."""
+"""What Stack asks of a member, and which members there are. A new one is a `Model` and a line in `MEMBERS`."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import lightning as L
-import numpy as np
-import torch
 
-from torchprog.calibration import Curve, HeldOut, assign_folds
+from torchprog.arrays import Integers
+from torchprog.calibration.heldout import Curve
 from torchprog.curves import Curves
-from torchprog.data.fleet import Fleet, Floats, Integers
-from torchprog.errors import DataError, DataWarning, FitError, OptionError, TorchprogWarning
+from torchprog.data.fleet import Fleet
 from torchprog.models.ageonly import AgeOnly
 from torchprog.models.base import Model
-from torchprog.models.joint import JointModel
 from torchprog.models.lifeclock import LifeClock
 from torchprog.models.mfgpcox import MFGPCox
-from torchprog.models.retiming import overall
 from torchprog.models.stack.forest import Forest
 from torchprog.models.stack.network import Network
 
-MEMBERS: dict[str, type[Model]] = {each.__name__: each for each in (LifeClock, Forest, Network, AgeOnly, MFGPCox)}
-_BREAKDOWNS = (FitError, DataError, torch.linalg.LinAlgError, np.linalg.LinAlgError)
-_MARGIN = 0.1  # A member whose CRPS is higher than the best one's by this fraction adds next to nothing to it.
+
+class Member(Protocol):
+    """Learn, predict and save, as every `Model` does. Stack gets its held-out curves by fitting it on folds."""
+
+    def fit(self, fleet: Fleet, trainer: L.Trainer | None = None) -> Self: ...
+
+    def predict_curves(self, fleet: Fleet, seed: int) -> Curves: ...
+
+    def options(self) -> dict[str, Any]: ...
+
+    def export_state(self) -> dict[str, Any]: ...
+
+    def import_state(self, state: dict[str, Any]) -> None: ...
 
 
-def member_curves(member: Model, fleet: Fleet, seed: int) -> Curves:
-    """A member's curves, in the time unit of the fleet that it was fitted on."""
-    curves = member._all_curves(member._standardise(fleet), seed)
-    return curves._replace(horizons=curves.horizons * member.schema.time_scale)
+@runtime_checkable
+class SelfJudging(Member, Protocol):
+    """An ensemble whose parts each leave some units out, so that one fit gives its held-out curves too."""
+
+    def held_out_curves(self, fleet: Fleet, running: Fleet, positions: Integers) -> Curve:
+        """Predict `running`, which are earlier states of the units at `positions` in the training fleet."""
 
 
-@dataclass
-class Trials:
-    """The members of one fit, and their predictions of training units that they had not seen.
+class Seat(NamedTuple):
+    """A member's place in Stack.
 
     Attributes:
-        positions: In `fleet`, of the unit of each of `held`'s predictions.
-        curves: Of each member that is still in the running.
-        scores: The CRPS of each of those, shape (predictions,).
-        notes: The warnings of each member that has been fitted to the whole fleet, to pass on if it is used.
+        model: Its class.
+        options: Makes its arguments, apart from the seed, from Stack's own.
+        costly: Whether it is fitted on few folds, and dropped as soon as it is plainly behind.
     """
 
-    fleet: Fleet
-    held: HeldOut
-    positions: Integers
-    members: dict[str, Model]
-    trainer: L.Trainer | None
-    curves: dict[str, Curve] = field(default_factory=dict)
-    scores: dict[str, Floats] = field(default_factory=dict)
-    notes: dict[str, list[Warning]] = field(default_factory=dict)
+    model: type[Model]
+    options: Callable[[dict[str, Any]], dict[str, Any]] = lambda stack: {}
+    costly: bool = False
 
-    def run(self) -> None:
-        """Judge every member, by its own ensemble if that leaves units out, and else by fitting it again."""
-        for name, member in self.members.items():
-            with self._surviving(name):
-                if not hasattr(member, "_held_out_curves"):
-                    curve = self._refitted(member)
-                elif self.fit(name):
-                    with torch.no_grad():
-                        curve = member._held_out_curves(self.fleet, self.held.running, self.positions)
-                else:
-                    curve = None
-                if curve is not None:
-                    if not all(part.isfinite().all() for part in curve):
-                        raise FitError("Its predictions of held-out units are not finite.")
-                    self.curves[name], self.scores[name] = curve, self.held.crps(*curve).numpy(force=True)
+    def new(self, stack: dict[str, Any]) -> Model:
+        return self.model(**self.options(stack) | {"seed": stack["seed"]})
 
-    def fit(self, name: str) -> bool:
-        """Fit a member to the whole fleet, unless that is done. False if it broke down, and is out."""
-        if name not in self.notes:
-            with self._surviving(name):
-                with warnings.catch_warnings(record=True, action="always") as caught:
-                    self.members[name].fit(self.fleet, self.trainer)
-                # Stack says itself what there is to say about the data.
-                notes = [each.message for each in caught if isinstance(each.message, TorchprogWarning)]
-                self.notes[name] = [note for note in notes if not isinstance(note, DataWarning)]
-        return name in self.notes
 
-    def _refitted(self, member: Model) -> Curve | None:
-        """Cross-validate. A costly member that is plainly outdone in the first fold gives None."""
-        sample, which = np.unique(self.positions, return_inverse=True)
-        units, costly = self.fleet.select(sample), isinstance(member, JointModel)
-        fold = assign_folds(units, 3 if costly else 10, member.seed)
-        parts: list[Curve] = []
-        order: list[Integers] = []
-        for k in np.unique(fold):
-            rows = np.flatnonzero(fold[which] == k)
-            # A lone failure cannot be held out: nothing would be left to learn from.
-            others = units.select(fold != k) if units.failed[fold != k].any() else self.fleet
-            with warnings.catch_warnings(action="ignore"):
-                try:
-                    fitted = type(member)(**member.options()).fit(others, self.trainer)
-                except OptionError as error:  # The whole fleet has units enough for the option, and this fold has not.
-                    raise FitError(str(error)) from error
-                with torch.no_grad():
-                    parts.append(overall(member_curves(fitted, self.held.running.select(rows), member.seed)))
-            if costly and not order and self._outdone(rows, parts[0]):
-                return None
-            order.append(rows)
-        back, size = np.argsort(np.concatenate(order)), max(grid.shape[1] for grid, _ in parts)
-        # Grids may differ in length between fits. Repeating the first point changes no curve.
-        grid, survival = (
-            torch.cat([torch.cat([each[:, :1].expand(-1, size - each.shape[1]), each], 1) for each in half])[back]
-            for half in zip(*parts, strict=True)
-        )
-        return grid, survival
-
-    def _outdone(self, rows: Integers, curve: Curve) -> bool:
-        """Whether LifeClock beats the curves of some predictions, and the best member by a margin beyond chance."""
-        if "LifeClock" not in self.scores:
-            return False
-        spread = np.searchsorted(rows, np.arange(len(self.positions))).clip(max=len(rows) - 1)
-        own = self.held.crps(curve[0][spread], curve[1][spread]).numpy(force=True)[rows]
-        best = min((each[rows] for each in self.scores.values()), key=np.sum)
-        excess = np.bincount(np.unique(self.positions[rows], return_inverse=True)[1], own - best)
-        margin = max(_MARGIN * best.sum(), 1.5 * excess.std() * np.sqrt(len(excess)))
-        return bool(len(excess) >= 5 and excess.sum() > margin and own.sum() > self.scores["LifeClock"][rows].sum())
-
-    @contextmanager
-    def _surviving(self, name: str) -> Iterator[None]:
-        try:
-            yield
-        except _BREAKDOWNS as error:
-            if name == "AgeOnly":
-                raise
-            self.curves.pop(name, None)
-            self.scores.pop(name, None)
-            warnings.warn(f"Stack goes without {name}, which could not be fitted. {error}", DataWarning, stacklevel=2)
+MEMBERS = {
+    "LifeClock": Seat(LifeClock, lambda stack: {"modes": stack["modes"]}),
+    "Forest": Seat(Forest),
+    "Network": Seat(Network),
+    "AgeOnly": Seat(AgeOnly),
+    # The pool calibrates it, on units that are truly held out.
+    "MFGPCox": Seat(MFGPCox, lambda stack: {"modes": stack["modes"], "calibrate": False}, costly=True),
+}

@@ -5,20 +5,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import lightning as L
-import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchprog.calibration import Calibration
+from torchprog.calibration.heldout import Calibration
+from torchprog.calibration.pool import Pool, fit_pool, held_out
+from torchprog.calibration.retiming import guide_horizons, overall, retimed
 from torchprog.curves import Curves, Draws, Signals
 from torchprog.data.fleet import Fleet
 from torchprog.errors import DataWarning, NotAvailableError
 from torchprog.models.base import Model, check_count
-from torchprog.models.joint import JointModel
-from torchprog.models.modes import Modes, check_modes, describe_modes
-from torchprog.models.pool import Pool, fit_pool, held_out
-from torchprog.models.retiming import guide_horizons, overall, retimed
-from torchprog.models.stack.members import MEMBERS, Trials, member_curves
+from torchprog.models.joint.model import JointModel
+from torchprog.models.joint.modes import Modes, check_modes, describe_modes
+from torchprog.models.stack.members import MEMBERS
+from torchprog.models.stack.trials import Trials
 
 
 @dataclass(kw_only=True, eq=False)
@@ -51,6 +51,20 @@ class Stack(Model):
         """Each member's weight, averaged over the stages of life, the heaviest first."""
         return self.weights_by_stage().mean().sort_values(ascending=False, kind="stable").to_dict()
 
+    @property
+    def members(self) -> dict[str, Model]:
+        """The fitted members that have weight or guide. They take fleets as `standardise` gives them."""
+        self._check_fitted()
+        return self._members
+
+    @property
+    def gives_band(self) -> bool:
+        return self._members[self.guide].gives_band
+
+    @property
+    def gives_forecast(self) -> bool:
+        return self._members[self.guide].gives_forecast
+
     def weights_by_stage(self) -> pd.DataFrame:
         """The members' weights for units with so much life left: one row a stage, indexed by its median RUL."""
         self._check_fitted()
@@ -64,7 +78,7 @@ class Stack(Model):
         guide = self._members[self.guide]
         if not isinstance(guide, JointModel):
             raise NotAvailableError("Neither LifeClock nor MFGPCox could be fitted, so nothing marks the modes.")
-        return describe_modes(guide._profile, self.mode_labels, self.schema)
+        return describe_modes(guide.profile, self.mode_labels, self.schema)
 
     def __str__(self) -> str:
         if not hasattr(self, "schema"):
@@ -76,8 +90,8 @@ class Stack(Model):
         held, positions = held_out(fleet, self.seed)
         if not fleet.sensors:
             warnings.warn("No sensor varies, so Stack predicts from age alone.", DataWarning, stacklevel=2)
-        members = {name: self._new_member(name) for name in (MEMBERS if fleet.sensors else ["AgeOnly"])}
-        trials = Trials(fleet, held, positions, members, trainer)
+        members = {name: MEMBERS[name].new(self.options()) for name in (MEMBERS if fleet.sensors else ["AgeOnly"])}
+        trials = Trials(fleet, held, positions, members, trainer, self.seed)
         trials.run()
         while True:
             names, pool = list(trials.curves), fit_pool(held, list(trials.curves.values()), self.seed)
@@ -95,37 +109,25 @@ class Stack(Model):
         mixed = self._pool.mix([trials.curves[name] for name in self._pooled])
         self.calibration = held.judge(mixed, trials.curves["AgeOnly"])
 
-    def _new_member(self, name: str) -> Model:
-        options: dict[str, Any] = {"modes": self.modes} if issubclass(MEMBERS[name], JointModel) else {}
-        if name == "MFGPCox":
-            options["calibrate"] = False  # The pool does that, on units that are truly held out.
-        return MEMBERS[name](**options | {"seed": self.seed})
-
     def _curves(self, fleet: Fleet, seed: int) -> Curves:
-        each = {name: member_curves(self._members[name], fleet, seed) for name in self._pooled}
+        each = {name: self._members[name].predict_curves(fleet, seed) for name in self._pooled}
         grid, survival = self._pool.mix([overall(curves) for curves in each.values()])
         if len(self.mode_labels) == 1:
             return Curves(grid, survival[:, None])
-        guide = each.get(self.guide) or member_curves(self._members[self.guide], fleet, seed)
+        guide = each.get(self.guide) or self._members[self.guide].predict_curves(fleet, seed)
         return retimed(guide, (grid, survival))
 
     def _draws(self, fleet: Fleet, horizons: Tensor, seed: int) -> Draws:
-        guide = self._members[self.guide]
-        each = {name: member_curves(member, fleet, seed) for name, member in self._members.items()}
+        each = {name: member.predict_curves(fleet, seed) for name, member in self._members.items()}
         pooled = self._pool.mix([overall(each[name]) for name in self._pooled])
-        moved = guide_horizons(each[self.guide], pooled, horizons)
-        return guide._user_draws(guide._standardise(fleet).select, seed, np.arange(len(fleet)), moved)
+        return self._members[self.guide].predict_draws(fleet, guide_horizons(each[self.guide], pooled, horizons), seed)
 
     def _signals(self, fleet: Fleet, horizons: Tensor, seed: int) -> Signals:
-        guide = self._members[self.guide]
-        return guide._user_signals(guide._standardise(fleet).select, seed, np.arange(len(fleet)), horizons)
-
-    def _gives(self, hook: str) -> bool:
-        return self._members[self.guide]._gives(hook)
+        return self._members[self.guide].predict_signals(fleet, horizons, seed)
 
     def _state(self) -> dict[str, Any]:
         return {
-            "members": {name: (member.options(), member._export()) for name, member in self._members.items()},
+            "members": {name: (member.options(), member.export_state()) for name, member in self._members.items()},
             "pooled": self._pooled,
             "pool": self._pool._asdict(),
             "guide": self.guide,
@@ -133,8 +135,8 @@ class Stack(Model):
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
-        self._members = {name: MEMBERS[name](**options) for name, (options, _) in state["members"].items()}
+        self._members = {name: MEMBERS[name].model(**options) for name, (options, _) in state["members"].items()}
         for name, (_, learned) in state["members"].items():
-            self._members[name]._import(learned)
+            self._members[name].import_state(learned)
         self._pooled, self._pool, self.guide = state["pooled"], Pool(**state["pool"]), state["guide"]
         self.calibration = Calibration(**state["calibration"])

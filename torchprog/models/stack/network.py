@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, silu, softplus
 
-from torchprog.data.fleet import Floats
+from torchprog.arrays import Floats
 from torchprog.errors import FitError
 from torchprog.models.stack.learner import Examples, HistoryLearner
 

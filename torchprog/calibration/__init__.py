@@ -1,0 +1,1 @@
+"""Whether an answer can be believed: held-out curves, their pools, and retiming."""

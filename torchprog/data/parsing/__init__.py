@@ -1,1 +1,0 @@
-"""From the bytes of a file to cells, and from cells to labels, numbers and dates."""

@@ -1,0 +1,1 @@
+"""What MFGPCox and LifeClock share."""

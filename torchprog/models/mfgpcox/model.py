@@ -1,0 +1,122 @@
+"""MFGPCox (Aghaee Dabaghan Fard, Kim, Deep and Lee): convolved Gaussian processes under a Bayesian Cox model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import lightning as L
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchprog.arrays import Integers
+from torchprog.calibration.heldout import HeldOut
+from torchprog.calibration.pool import fit_widening
+from torchprog.calibration.retiming import overall
+from torchprog.gp.convolved import ConvolvedSignals, Moments
+from torchprog.gp.grid import GridSums
+from torchprog.models.base import check_choice, check_count
+from torchprog.models.joint.model import JointModel, allowed_modes
+from torchprog.models.joint.modes import Modes, check_modes
+from torchprog.models.mfgpcox.parts import MFGPCoxParts
+from torchprog.survival.baseline import BASELINES, Baseline, BaselineName
+from torchprog.survival.heads import CoxHead, Exposure, Guide, Heads
+from torchprog.training.batches import sample_failures
+from torchprog.training.stages import fit_heads, fit_signals
+from torchprog.training.stream import TrainingFleet
+
+_CELLS_IN_A_RUN = 1_000_000  # A batch is worked through in runs of units, whose tensors stay in the processor's cache.
+_PREDICTIONS = 400  # About so many calibrate a fit.
+
+
+@dataclass(kw_only=True, eq=False)
+class MFGPCox(JointModel):
+    """A hazard that follows the units' denoised signals, for each failure mode.
+
+    Args:
+        seed: Makes the fit repeatable.
+        modes: The number of modes, or "auto" to keep the labelled ones and look for more among unlabelled failures.
+        baseline: The baseline hazard: "exponential" is the paper's exp(b + ρt); or "weibull", "piecewise", "spline".
+        inducing: The number of inducing points of each latent process, beside the constant one. A process with more
+            points can follow faster changes. By default (10, 10, 64), and (10, 64) where a mode has few failures.
+        widths: The number of smoothing kernels over which a unit's own is integrated.
+        factors: The number of factors that correlate a unit's weights across sensors. The paper has none.
+        new_unit: Whether to "integrate" over a new unit's smoothing kernel or, as in the paper, to "optimise" it.
+        guide: "joint", or the paper's "mean_field".
+        coefficients: Whether β and γ have a "posterior" or, as in the paper, are a "point".
+        calibrate: Whether to widen prognoses that prove too narrow for the training units. The paper does not.
+    """
+
+    seed: int = 0
+    modes: Modes = "auto"
+    baseline: BaselineName = "exponential"
+    inducing: Sequence[int] | None = None
+    widths: int = 2
+    factors: int = 4
+    new_unit: Literal["integrate", "optimise"] = "integrate"
+    guide: Guide = "joint"
+    coefficients: Literal["posterior", "point"] = "posterior"
+    calibrate: bool = True
+
+    units_per_call = 16
+
+    def __post_init__(self) -> None:
+        check_modes(self.modes)
+        check_choice("baseline", self.baseline, BASELINES)
+        check_choice("new_unit", self.new_unit, ("integrate", "optimise"))
+        check_choice("guide", self.guide, ("joint", "mean_field"))
+        check_choice("coefficients", self.coefficients, ("posterior", "point"))
+        check_choice("calibrate", self.calibrate, (True, False))
+        check_count("widths", self.widths)
+        check_count("factors", self.factors, least=0)
+        if self.inducing is not None:
+            self.inducing = tuple(self.inducing) if isinstance(self.inducing, Sequence) else (self.inducing,)
+            for size in self.inducing or (0,):
+                check_count("each number of inducing points", size, least=4)
+
+    def _choose_sizes(self, units: int, many_failures: bool) -> dict[str, Any]:
+        return {"inducing": self.inducing or ((10, 10, 64) if many_failures else (10, 64))}
+
+    def _build(self, failures: Tensor, span: float = 1) -> MFGPCoxParts:
+        modes, sensors = len(self.mode_labels), len(self.schema.sensors.names)
+        signals = ConvolvedSignals(
+            modes, sensors, failures.new_tensor(span), self._sizes["inducing"], self.widths, self.factors
+        )
+        baseline, covariates = Baseline(self.baseline, failures), len(self.schema.covariates.names)
+        cox = CoxHead(baseline, modes, covariates, sensors, self.guide, self.coefficients == "point")
+        return MFGPCoxParts(signals, Heads(cox), optimise=self.new_unit == "optimise")
+
+    def _train(
+        self, fleet: TrainingFleet, guess: Tensor, trainer: L.Trainer | None, earlier: MFGPCoxParts | None
+    ) -> None:
+        self.parts = parts = self._build(torch.from_numpy(fleet.age[fleet.failed]), fleet.age.max())
+        allowed = allowed_modes(fleet, len(self.mode_labels))
+
+        def runs(index: Integers) -> list[Integers]:
+            cells = np.maximum(fleet.lengths[index], len(parts.signals.grid)).sum() * len(fleet.sensors)
+            return np.array_split(index, min(int(cells // _CELLS_IN_A_RUN), len(index)) or 1)
+
+        def readings(index: Integers, modes: Tensor = allowed) -> list[tuple[GridSums, Tensor]]:
+            return [(parts.sums(fleet.select(run)), modes[run]) for run in runs(index)]
+
+        def exposure(index: Integers) -> Exposure:
+            return Exposure.joined([parts.exposure(fleet.select(run), allowed[run]) for run in runs(index)])
+
+        def start(index: Integers) -> Moments:
+            curves = parts.take_over(earlier) if earlier else parts.signals.polynomials()
+            return parts.signals.expect(readings(index, guess), curves)[0]
+
+        fit_signals(parts, start, readings, fleet, trainer, self.seed)
+        fit_heads(parts, exposure, fleet, trainer, self.seed)
+        parts.note_old_age(fleet, guess)
+        if self.calibrate:
+            self._calibrate(fleet)
+
+    def _calibrate(self, fleet: TrainingFleet) -> None:
+        """No parameter belongs to one unit, so the earlier states of the training units stand in for new ones."""
+        sample = fleet.select(sample_failures(fleet.failed, self.seed, _PREDICTIONS // 2))
+        trial = HeldOut(sample, int(np.clip(_PREDICTIONS // len(sample), 2, 6)), self.seed)
+        if trial.failures:
+            with torch.no_grad():
+                curve = overall(self._all_curves(trial.running, self.seed))
+            self._pool = fit_widening(trial, curve, self.seed)

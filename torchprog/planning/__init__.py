@@ -1,0 +1,1 @@
+"""From a prognosis to a maintenance plan."""

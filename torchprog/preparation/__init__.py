@@ -1,0 +1,1 @@
+"""What a model gets to see: scales, conditions, spikes and features of the history."""

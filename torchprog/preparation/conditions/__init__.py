@@ -1,0 +1,1 @@
+"""Taking the effect of operating conditions out of the sensors."""

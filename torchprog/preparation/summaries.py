@@ -1,0 +1,81 @@
+"""Summaries of each unit's readings up to any age, from running sums and with no loop over units."""
+
+import numpy as np
+
+from torchprog.arrays import Floats, Integers
+from torchprog.data.fleet import Fleet
+
+# Times are in mean lifetimes. Windows reach back from the latest reading, widest first.
+_WINDOWS = (np.inf, 0.6, 0.3, 0.15, 0.06, 0.02)
+_NEW = 0.15  # The readings that show a unit as new.
+_STALE = 0.3  # A sensor with no reading in this window has fallen silent.
+
+LEVELS = len(_WINDOWS)
+
+
+def summarise(fleet: Fleet, index: Integers, age: Floats) -> tuple[Floats, Floats]:
+    """Describe the units at positions `index` from their readings up to `age`.
+
+    Returns:
+        Shape (rows, summaries, sensors): the level when new, then the level now by each window, then the slope in
+        each, or NaN for a silent sensor. And shape (rows, 2): the age at the latest reading, and the time since the
+        first.
+    """
+    start, end = fleet.offsets[index], _count_up_to(fleet, index, age)
+    times = np.append(fleet.times, 0.0)
+    latest, earliest = (np.where(end > start, times[rows], 0.0) for rows in (end - 1, start))
+    # Windows end a hair short of round numbers, so that rounding never decides whether a reading is inside.
+    firsts = np.stack([_count_up_to(fleet, index, latest - 0.99973 * width) for width in _WINDOWS])
+    new = np.minimum(end, _count_up_to(fleet, index, earliest + 0.99973 * _NEW))
+    summaries = np.empty((len(index), 1 + 2 * LEVELS, len(fleet.sensors)))
+    for j, column in enumerate(fleet.values.T):
+        seen, y = ~np.isnan(column), np.nan_to_num(column)
+        sums = np.zeros((5, len(times)))
+        np.cumsum([seen, seen * fleet.times, seen * fleet.times**2, y, y * fleet.times], axis=1, out=sums[:, 1:])
+        level, slope = np.zeros((2, len(index)))
+        for k, first in enumerate(firsts):
+            n, t, tt, total, ty = sums[:, end] - sums[:, first]
+            centre, mean = t / n.clip(1), total / n.clip(1)
+            # Where a window holds too few readings for a slope, that of the next wider window prevails.
+            doubt = n.clip(1) * (0.05 * min(_WINDOWS[k], 1)) ** 2
+            slope = (ty - centre * total + doubt * slope) / ((tt - centre * t).clip(0) + doubt)
+            if _WINDOWS[k] == _STALE:
+                silent = n == 0
+            level = np.where(n > 0, mean, level)
+            summaries[:, 1 + k, j], summaries[:, 1 + LEVELS + k, j] = level, slope
+        n, total = sums[::3, new] - sums[::3, start]
+        summaries[:, 0, j] = np.where(n > 0, total / n.clip(1), summaries[:, 1, j])
+        summaries[silent, :, j] = np.nan
+    return summaries, np.column_stack([latest, latest - earliest])
+
+
+def moments(summaries: Floats) -> tuple[Floats, Floats]:
+    """Each summary's mean (summaries, sensors) and covariance between sensors (summaries, sensors, sensors)."""
+    seen = ~np.isnan(summaries)
+    mean = np.nansum(summaries, 0) / seen.sum(0).clip(1)
+    centred = np.moveaxis(np.nan_to_num(summaries - mean), 0, 1)
+    return mean, centred.mT @ centred / len(summaries)
+
+
+def fill_silent(summaries: Floats, mean: Floats, covariance: Floats) -> Floats:
+    """Estimate the summaries of silent sensors from those of the others, which would otherwise look healthier."""
+    centred = summaries - mean
+    patterns, which = np.unique(np.isnan(summaries[:, 0]), axis=0, return_inverse=True)
+    for k in np.flatnonzero(patterns.any(1)):
+        rows, silent = which == k, patterns[k]
+        across, within = (covariance[:, ~silent][:, :, each] for each in (silent, ~silent))
+        slopes = np.linalg.solve(within + (0.02 * within + 1e-9) * np.eye(within.shape[-1]), across)
+        part = centred[rows]
+        part[:, :, silent] = np.einsum("rki,kij->rkj", part[:, :, ~silent], slopes)
+        centred[rows] = part
+    return centred + mean
+
+
+def _count_up_to(fleet: Fleet, index: Integers, age: Floats) -> Integers:
+    """For each unit, the row after its last reading at or before `age`, by bisection of all units at once."""
+    low, high, times = fleet.offsets[index], fleet.offsets[index + 1], np.append(fleet.times, np.inf)
+    for _ in range(int(fleet.lengths.max(initial=0)).bit_length()):
+        middle = (low + high) // 2
+        later = (times[middle] <= age) & (low < high)
+        low, high = np.where(later, middle + 1, low), np.where(later, high, middle)
+    return low

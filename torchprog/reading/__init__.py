@@ -1,0 +1,1 @@
+"""What the user's files say: formats and dialects, records cut into lives, and warnings. It gives plain arrays."""

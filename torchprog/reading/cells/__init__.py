@@ -1,0 +1,1 @@
+"""From a column's cells to labels, numbers and dates."""

@@ -1,0 +1,94 @@
+"""Training on a `FleetFolder`: every unit's outcome is in memory, and its readings are fetched when wanted."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from torchprog.arrays import Floats, Integers
+from torchprog.data.fleet import UNLABELLED, Fleet, Label
+from torchprog.data.folder import FleetFolder
+from torchprog.errors import DataWarning
+from torchprog.reading.cells.labels import fold, natural_key
+from torchprog.training.batches import sample_failures
+
+
+@dataclass(frozen=True, eq=False)
+class StreamedFleet:
+    """The part of a `Fleet`'s interface that training in minibatches needs.
+
+    Attributes:
+        prepare: Applied to the units as they are read.
+        held: The positions of the units in memory, and those units: the `sample`, and the batches that come next.
+    """
+
+    folder: FleetFolder
+    age: Floats
+    failed: np.ndarray
+    entry: Floats
+    lengths: Integers
+    modes: tuple[Label, ...]
+    mode: Integers
+    sensors: tuple[str, ...] = ()
+    prepare: Callable[[Fleet], Fleet] = lambda fleet: fleet
+    held: dict[str, tuple[Integers, Fleet]] = field(default_factory=dict)
+
+    @classmethod
+    def survey(cls, folder: FleetFolder, seed: int) -> StreamedFleet:
+        """Check every unit and note its outcome, in one pass, and keep a random sample of whole units."""
+        columns, labels = [], []
+        for part in folder:
+            columns.append((part.age, part.failed, part.entry, part.lengths))
+            labels += [None if code == UNLABELLED else part.modes[code] for code in part.mode]
+        spelt = {fold(label): label for label in dict.fromkeys(labels) if label is not None}
+        modes = tuple(sorted(spelt.values(), key=natural_key))
+        codes = {label: UNLABELLED if label is None else modes.index(spelt[fold(label)]) for label in set(labels)}
+        age, failed, entry, lengths = map(np.concatenate, zip(*columns, strict=True))
+        fleet = cls(folder, age, failed, entry, lengths, modes, np.array([codes[label] for label in labels]))
+        fleet._hold("sample", sample_failures(failed, seed))
+        return fleet
+
+    def __len__(self) -> int:
+        return len(self.age)
+
+    @property
+    def sample(self) -> Fleet:
+        return self.select(self.held["sample"][0])
+
+    def standardised(self, prepare: Callable[[Fleet], Fleet], time_scale: float) -> StreamedFleet:
+        """The same units, to be put into a model's standard form as they are read."""
+        fleet: StreamedFleet = replace(
+            self, age=self.age / time_scale, entry=self.entry / time_scale, prepare=prepare, held={}
+        )
+        fleet._hold("sample", self.held["sample"][0], self.sample)
+        return replace(fleet, sensors=fleet.sample.sensors)
+
+    def select(self, index: Integers) -> Fleet:
+        """The units at these positions."""
+        found = self._find(index) or self._hold("next", np.unique(index))
+        return replace(found[1].select(np.searchsorted(found[0], index)), modes=self.modes, mode=self.mode[index])
+
+    def read_ahead(self, batches: Iterator[Integers]) -> None:
+        """Fetch many batches in one go: random units lie in every file, so each fetch is a pass over the folder."""
+        wanted = [next(batches)]
+        if not self._find(wanted[0]):
+            rows = self.folder.rows[wanted[0]].sum()
+            while rows < self.folder.rows_at_once and sum(map(len, wanted)) < len(self):
+                wanted.append(next(batches))
+                rows += self.folder.rows[wanted[-1]].sum() + 1
+            self._hold("next", np.unique(np.concatenate(wanted)))
+
+    def _find(self, index: Integers) -> tuple[Integers, Fleet] | None:
+        return next((held for held in self.held.values() if np.isin(index, held[0]).all()), None)
+
+    def _hold(self, name: str, positions: Integers, units: Fleet | None = None) -> tuple[Integers, Fleet]:
+        self.held.pop(name, None)
+        with warnings.catch_warnings(action="ignore", category=DataWarning):  # The survey has given them once.
+            self.held[name] = positions, self.prepare(self.folder.load(positions) if units is None else units)
+        return self.held[name]
+
+
+TrainingFleet = Fleet | StreamedFleet
