@@ -16,9 +16,15 @@ from torchprog.reading.cells.labels import Label as Label
 from torchprog.reading.files import Paths, read_tables
 from torchprog.reading.layout import Layout, checked
 from torchprog.reading.lives import Lives
+from torchprog.reading.shared import BY_READING, window_rows
 from torchprog.reading.update import updated
 
 UNLABELLED = -1
+
+_BY_UNIT = (
+    *("age", "failed", "entry", "mode", "covariate_values", "installed"),
+    *("replaced", "removed", "count", "last_good", "groups", "machines"),
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -91,7 +97,8 @@ class Fleet(Lives):
         A running unit's age moves on to its last reading, new units join, and an events row sets its unit's time and
         outcome. What that row leaves empty stays as it was. `layout` overrides the fleet's own keywords.
         """
-        return replace(self, **vars(updated(self, readings, events, layout)))
+        lives = updated(self, readings, events, layout)
+        return self if lives is self else self.changed(**vars(lives))
 
     def __repr__(self) -> str:
         return (
@@ -101,23 +108,17 @@ class Fleet(Lives):
 
     def select(self, index: ArrayLike | slice) -> Fleet:
         """Take units by position, mask or slice. A position may repeat."""
-        chosen = np.arange(len(self))[index if isinstance(index, slice) else np.asarray(index)]
-        lengths = self.lengths[chosen]
-        offsets = np.concatenate([[0], np.cumsum(lengths)])
-        rows = np.arange(offsets[-1]) + np.repeat(self.offsets[chosen] - offsets[:-1], lengths)
-        return self._with_rows(
-            rows,
-            offsets=offsets,
-            units=tuple(self.units[i] for i in chosen),
-            age=self.age[chosen],
-            failed=self.failed[chosen],
-            entry=self.entry[chosen],
-            mode=self.mode[chosen],
-            covariate_values=self.covariate_values[chosen],
-            categories={name: levels[chosen] for name, levels in self.categories.items()},
-            installed=None if self.installed is None else self.installed[chosen],
-            replaced=None if self.replaced is None else self.replaced[chosen],
-        )
+        chosen = chosen_positions(len(self), index)
+        offsets = np.concatenate([[0], np.cumsum(self.lengths[chosen])])
+        changes = {name: None if (each := getattr(self, name)) is None else each[chosen] for name in _BY_UNIT} | {
+            "offsets": offsets,
+            "units": tuple(self.units[i] for i in chosen),
+            "categories": {name: levels[chosen] for name, levels in self.categories.items()},
+            "alarms": self.alarms and self.alarms.select(chosen),
+        }
+        if self.shared:
+            return self.changed(**changes, **dict.fromkeys(BY_READING, self.shared.select(chosen)))
+        return self._with_rows(window_rows(self.offsets[chosen], offsets), **changes)
 
     def at(self, age: ArrayLike) -> Fleet:
         """The fleet as it was known at an age (one for all, or one a unit): running, unlabelled, nothing later.
@@ -135,22 +136,28 @@ class Fleet(Lives):
             failed=np.zeros_like(self.failed),
             entry=np.minimum(self.entry, now),
             mode=np.full_like(self.mode, UNLABELLED),
+            removed=None,
+            last_good=None,
+            alarms=self.alarms and self.alarms.until(now),
         )
 
     def running(self) -> Fleet:
-        """The units that have neither failed nor been replaced."""
-        return self.select(~self.failed if self.replaced is None else ~(self.failed | self.replaced))
+        """The units that have neither failed, nor been replaced or removed."""
+        ended = [each for each in (self.failed, self.replaced, self.removed) if each is not None]
+        return self.select(~np.any(ended, 0))
 
     def renewed(self) -> Fleet:
         """The same units as new: at the age 0, with their covariates and no readings."""
         zero = np.zeros(len(self))
-        return replace(self.at(-1), age=zero, entry=zero)
+        bare = self.changed(offsets=np.zeros_like(self.offsets)) if self.shared else self
+        return replace(bare.at(-1), age=zero, entry=zero)
 
     def _with_rows(self, rows: Integers, **changes: Any) -> Fleet:
-        return replace(
-            self,
-            times=self.times[rows],
-            values=self.values.take(rows, axis=0),
-            condition_values=self.condition_values.take(rows, axis=0),
-            **changes,
-        )
+        return self.changed(**changes, **{name: getattr(self, name).take(rows, axis=0) for name in BY_READING})
+
+
+def chosen_positions(count: int, index: ArrayLike | slice) -> Integers:
+    """Positions, a mask or a slice, as positions."""
+    if isinstance(index, slice):
+        return np.arange(count)[index]
+    return np.arange(count)[np.asarray(index)] if np.size(index) else np.arange(0)

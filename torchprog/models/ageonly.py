@@ -108,4 +108,6 @@ def _without_columns(fleet: Fleet) -> Fleet:
         covariates=(),
         covariate_values=fleet.covariate_values[:, :0],
         categories={},
+        alarms=None,
+        limits=(),
     )

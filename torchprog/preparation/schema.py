@@ -16,6 +16,7 @@ from torchprog.preparation.experience import Experience
 from torchprog.preparation.leaks import leak_warnings
 from torchprog.preparation.levels import common_levels, with_indicators, with_numbers
 from torchprog.reading.cells.labels import find_name, listed
+from torchprog.reading.rules import Limit
 
 # Standardised numbers are rounded to these steps. A change of units then gives a model the same bits, not rounding
 # differences that an optimiser would amplify.
@@ -74,6 +75,8 @@ class Schema:
         calendar: Whether the training times were dates.
         layout: The keywords with which the training tables were read.
         experience: The reach of the training fleet, unless that was in standard form already.
+        alarms: The names of its alarm signals.
+        limits: Its `Limit`s, which every fleet in standard form has, standardised like their sensors.
     """
 
     time_scale: float
@@ -84,6 +87,8 @@ class Schema:
     calendar: bool = False
     layout: dict[str, Any] = field(default_factory=dict)
     experience: Experience | None = None
+    alarms: list[str] = field(default_factory=list)
+    limits: list[tuple[str, bool, float]] = field(default_factory=list)
 
     @classmethod
     def fit(cls, fleet: Fleet) -> Schema:
@@ -103,6 +108,8 @@ class Schema:
             levels,
             fleet.installed is not None,
             dict(fleet.layout),
+            alarms=list(fleet.alarms.codes if fleet.alarms else ()),
+            limits=[(limit.sensor, limit.rising, limit.value) for limit in fleet.limits],
         )
         return schema if fleet.standard else replace(schema, experience=Experience.fit(schema._scaled(fleet)))
 
@@ -117,6 +124,7 @@ class Schema:
         """Spell the readings' columns as in training, and sort them into sensors and conditions as they were there."""
         if fleet.standard:
             return fleet
+        fleet = self._with_alarms(fleet)
         given = [*fleet.sensors, *fleet.conditions]
         conditions = [name for name in self.layout.get("conditions", []) if name not in self.sensors.names]
         spelt = {find_name(name, given): name for name in (*self.sensors.names, *conditions)}
@@ -162,12 +170,34 @@ class Schema:
         """Ages in standard form, rounded like those of the readings."""
         return _rounded(times / self.time_scale, _TIME_STEP)
 
+    def _with_alarms(self, fleet: Fleet) -> Fleet:
+        """A code that these machines have not raised is a signal at zero."""
+        if not self.alarms:
+            return fleet
+        if fleet.alarms is None:
+            raise DataError("The model was fitted with alarms. Give these machines' too: --alarms (alarms= in Python).")
+        absent = [name for name in self.alarms if not find_name(name, fleet.sensors)]
+        values = np.pad(fleet.values, ((0, 0), (0, len(absent))))
+        alarms = fleet.alarms.with_codes(self.alarms)
+        return replace(fleet, sensors=(*fleet.sensors, *absent), values=values, alarms=alarms)
+
+    def _standard_limits(self) -> tuple[Limit, ...]:
+        scales = dict(zip(self.sensors.names, zip(self.sensors.mean, self.sensors.scale, strict=True), strict=True))
+        return tuple(
+            Limit(name, rising, round((value - scales[name][0]) / scales[name][1] / _VALUE_STEP) * _VALUE_STEP)
+            for name, rising, value in self.limits
+            if name in scales
+        )
+
     def _scaled(self, fleet: Fleet) -> Fleet:
         return replace(
             fleet,
             times=self.standard_times(fleet.times),
             age=self.standard_times(fleet.age),
             entry=self.standard_times(fleet.entry),
+            last_good=None if fleet.last_good is None else self.standard_times(fleet.last_good),
+            alarms=fleet.alarms.rescaled(self.time_scale) if fleet.alarms and self.alarms else None,
+            limits=self._standard_limits(),
             sensors=tuple(self.sensors.names),
             values=self.sensors.apply(fleet.sensors, fleet.values, "sensor"),
             conditions=tuple(self.conditions.names),

@@ -2,21 +2,26 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchprog.arrays import Floats, Integers
+from torchprog.arrays import Floats, Integers, Mask
+from torchprog.reading.alarms import Alarms
 from torchprog.reading.cells.labels import Label
+from torchprog.reading.rules import Limit
+from torchprog.reading.shared import Shared, gathering
 
 
+@gathering
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Lives:
     """Each unit's readings, and what became of it.
 
-    Readings are stored flat, sorted by unit and then by time, so that a long record pads no other.
+    Readings are stored flat, sorted by unit and then by time, so that a long record pads no other. Where the
+    parts of a machine share them, `times`, `values` and `condition_values` are gathered each time that they are read.
 
     Attributes:
         units: The user's ids, sorted.
@@ -36,6 +41,15 @@ class Lives:
         categories: Static covariates that are text, by name: shape (units,), "" where a cell is empty.
         installed: Where times were dates, the date at which each unit's age was zero. Ages are then days.
         replaced: Where units have several lives, whether a later life follows this one, shape (units,).
+        removed: Where some units are gone for good, whether this one is, shape (units,).
+        count: Where a row stands for several like units, how many, shape (units,). See `weight`.
+        last_good: Where failures were found at inspection, the age at which the unit was last seen sound. It failed
+            after that and by `age`. For any other unit it is `age`. Shape (units,). See `sound`.
+        groups: Each unit's batch or site, as text, where whole groups are to be held out. Shape (units,).
+        machines: Where units are parts, the id of each one's machine, shape (units,).
+        component: Then, the name of the one among `categories` that holds the kind of part.
+        alarms: The times of the alarms behind those `sensors` that are alarm signals.
+        limits: The values of sensors at which a unit has failed.
         layout: The keywords with which the tables were read.
         ignored: The tables' columns that were left out, each with the reason.
         standard: Whether a `Schema` has put it into the form in which models see it.
@@ -58,6 +72,14 @@ class Lives:
     categories: Mapping[str, NDArray[np.object_]] = field(default_factory=dict)
     installed: pd.DatetimeIndex | None = None
     replaced: NDArray[np.bool_] | None = None
+    removed: Mask | None = None
+    count: Integers | None = None
+    last_good: Floats | None = None
+    groups: NDArray[np.object_] | None = None
+    machines: NDArray[np.object_] | None = None
+    component: str | None = None
+    alarms: Alarms | None = None
+    limits: tuple[Limit, ...] = ()
     layout: Mapping[str, Any] = field(default_factory=dict)
     ignored: Mapping[str, str] = field(default_factory=dict)
     standard: bool = False
@@ -74,6 +96,26 @@ class Lives:
     def owner(self) -> Integers:
         """Index of each reading's unit, shape (readings,)."""
         return np.repeat(np.arange(len(self)), self.lengths)
+
+    @property
+    def weight(self) -> Floats:
+        """How many like units each stands for, shape (units,)."""
+        return np.ones(len(self)) if self.count is None else self.count.astype(np.float64)
+
+    @property
+    def sound(self) -> Floats:
+        """The greatest age at which each unit is known not to have failed, shape (units,)."""
+        return self.age if self.last_good is None else self.last_good
+
+    @property
+    def shared(self) -> Shared | None:
+        """The machines' readings, where the lives hold none of their own."""
+        held = vars(self)["values"]
+        return held if isinstance(held, Shared) else None
+
+    def changed(self, **changes: Any) -> Self:
+        """`dataclasses.replace`, but shared readings stay shared."""
+        return type(self)(**vars(self) | changes)
 
     def to_frames(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The readings and the events, which `from_frames(readings, events, conditions=fleet.conditions)` inverts."""

@@ -35,6 +35,12 @@ def fold(text: Any) -> str:
     return unicodedata.normalize("NFKC", tidy(text)).casefold()
 
 
+def value_key(value: Any) -> str:
+    """What two spellings of one code share: 1, "1.0" and "01" are one, and so are True and "true"."""
+    key = fold(value)
+    return str(int(match[1])) if (match := re.fullmatch(r"(-?[0-9]{1,18})(\.0+)?", key)) else key
+
+
 def find_name(name: Any, names: Iterable[str]) -> str | None:
     """The column that `name` means: spelt the same, or else apart from case, spaces and underscores."""
     names = list(names)
