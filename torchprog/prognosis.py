@@ -43,6 +43,8 @@ class Prognosis:
         draws: Computes draws for the units at some positions and at their horizons, when a band is asked for.
         signals: Computes the sensors' paths in the same way.
         installed: The date at which each unit's age was zero, where times were dates and ages are therefore days.
+        count: How many like units each stands for, where that is not always one.
+        cautions: For each unit, why its prognosis deserves care, or "".
         as_new: Predicts the same units at age zero with no readings, which tells a plan what a replacement is worth.
     """
 
@@ -57,11 +59,14 @@ class Prognosis:
         draws: Callable[[Integers, Tensor], Draws] | None = None,
         signals: Callable[[Integers, Tensor], Signals] | None = None,
         installed: pd.DatetimeIndex | None = None,
+        count: Integers | None = None,
+        cautions: Sequence[str] | None = None,
         as_new: Callable[[], "Prognosis"] | None = None,
     ) -> None:
         self.units, self.modes, self.sensors, self.installed = list(units), list(modes), list(sensors), installed
         self._grid, self._by_mode = curves.horizons, curves.survival
         self._draws, self._signals, self.as_new = draws, signals, as_new
+        self.count, self.cautions = count, [""] * len(units) if cautions is None else list(cautions)
         self.age = self._tensor(age)
         self.mode_probs = self._grid.new_ones(len(units), 1) if curves.mode_probs is None else curves.mode_probs
         broken = ~torch.stack([part.flatten(1).isfinite().all(1) for part in curves if part is not None]).all(0)
@@ -112,6 +117,8 @@ class Prognosis:
             draws=None if draws is None else lambda part, horizons: draws(index[part], horizons),
             signals=None if signals is None else lambda part, horizons: signals(index[part], horizons),
             installed=None if self.installed is None else self.installed[index],
+            count=None if self.count is None else self.count[index],
+            cautions=[self.cautions[i] for i in index],
             as_new=None if as_new is None else lambda: as_new().select(index),
         )
 
@@ -180,9 +187,11 @@ class Prognosis:
         columns = {"age": self.age} | {f"rul_{name}": rul for name, rul in ruls.items()}
         columns |= {f"p_{mode}": probs for mode, probs in zip(self.modes, self.mode_probs.T, strict=True)}
         frame = pd.DataFrame({"unit": self.units} | {name: part.numpy(force=True) for name, part in columns.items()})
+        if self.count is not None:
+            frame.insert(1, "count", self.count)
         if self.installed is not None:
             frame = frame.assign(**{f"date_{name}": self.dates(rul) for name, rul in ruls.items()})
-        return frame
+        return frame.assign(caution=self.cautions) if any(self.cautions) else frame
 
     def dates(self, horizon: Tensor) -> pd.DatetimeIndex:
         """The date at which each unit reaches a horizon of shape (units,). Empty where it is centuries away."""

@@ -20,6 +20,7 @@ from torchprog.curves import Curves, Draws, Signals
 from torchprog.data.fleet import Fleet, Label
 from torchprog.data.folder import FleetFolder
 from torchprog.errors import DataError, DataWarning, NotFittedError, OptionError
+from torchprog.models import usable
 from torchprog.models.saving import Saveable
 from torchprog.preparation.conditions.effect import ConditionEffect
 from torchprog.preparation.schema import Schema
@@ -34,11 +35,15 @@ Select = Callable[[Integers | slice], Fleet]
 class Model(Saveable):
     """The base of the remaining-life models.
 
-    A subclass gives `_fit`, `_curves`, `_state` and `_restore`, and if it can `_draws` and `_signals`. All of them
-    work on fleets in the standard form of `Schema`, under a seeded global generator. Fleets to predict arrive with
-    their outcomes and labels hidden.
+    A subclass gives `_fit`, `_curves`, `_state` and `_restore`, and if it can `_draws`, `_signals` and `_cautions`.
+    All of them work on fleets in the standard form of `Schema`, under a seeded global generator. Fleets to
+    predict arrive with their outcomes and labels hidden.
 
     Attributes:
+        needs_failures: If not, `_fit` may get a fleet that has `limits` and no failure.
+        takes_intervals: Whether `_fit` knows that a failure lies between `fleet.sound` and `fleet.age`. If not, it
+            gets the midpoint.
+        takes_counts: Whether `_fit` heeds `fleet.weight`. If not, it gets single units, drawn in proportion.
         streams: Whether `_fit` takes a `StreamedFleet`. If not, it gets a sample of a `FleetFolder`.
         warm_starts: Whether it has a `_refit`.
         schema: The columns and scales of the training fleet.
@@ -46,6 +51,9 @@ class Model(Saveable):
     """
 
     needs_sensors: ClassVar[bool] = True
+    needs_failures: ClassVar[bool] = True
+    takes_intervals: ClassVar[bool] = False
+    takes_counts: ClassVar[bool] = False
     removes_conditions: ClassVar[bool] = True
     streams: ClassVar[bool] = False
     warm_starts: ClassVar[bool] = False
@@ -60,7 +68,7 @@ class Model(Saveable):
         """Learn from a fleet, forgetting any earlier fit. A fit that fails leaves the model as it was.
 
         Args:
-            fleet: Training units, at least one of which has failed.
+            fleet: Training units, at least one of which has failed, unless the model can do with a limit.
             trainer: Chooses devices, logging and limits. The default runs on the CPU and writes nothing.
         """
         return self._learn(fleet, trainer, warm=False)
@@ -118,23 +126,22 @@ class Model(Saveable):
         """The paths behind the forecast."""
         return self._user_signals(self.standardise(fleet).select, seed, np.arange(len(fleet)), horizons)
 
+    def predict_cautions(self, fleet: Fleet) -> list[str]:
+        """This model's own caution for each unit, or ""."""
+        return self._cautions(self.standardise(fleet)) if self._overrides("_cautions") else [""] * len(fleet)
+
     def _learn(self, fleet: Fleet | FleetFolder, trainer: L.Trainer | None, warm: bool) -> Self:
         """`fit`, or with `warm` the same under the present schema and by `_refit`."""
         check_count("seed", self.seed, least=0)
         stream = StreamedFleet.survey(fleet, self.seed) if isinstance(fleet, FleetFolder) else None
-        fleet = stream.sample if stream else cast(Fleet, fleet)
-        check_fleet(fleet)
-        if not fleet.failed.any():
-            raise DataError(
-                "No unit has failed, so there is nothing to learn lifetimes from. Give an events table with "
-                "failed=1 for the failures, or, if every unit failed at its last reading, run_to_failure=True "
-                "(--run-to-failure)."
-            )
+        given = stream.sample if stream else cast(Fleet, fleet)
+        fleet = self._usable(given)
         fitted: Model = copy.copy(self)
         with isolated(self.seed), torch.enable_grad(), self._checkpoints(fleet, stream, trainer, warm):
             standard: Any = fitted.standardise(fleet) if warm else fitted._fit_schema(fleet)
-            if stream and len(stream) > len(fleet):
-                if self.streams:
+            if stream and len(stream) > len(stream.sample):
+                # The survey's outcomes are the folder's own, so lives that need treatment cannot be streamed.
+                if self.streams and fleet is given and stream.age[stream.failed].all():
                     standard = stream.standardised(fitted.standardise, fitted.schema.time_scale)
                 else:
                     warnings.warn(
@@ -146,6 +153,15 @@ class Model(Saveable):
             (fitted._refit if warm else fitted._fit)(standard, trainer)
         self.__dict__ = fitted.__dict__
         return self
+
+    def _usable(self, fleet: Fleet) -> Fleet:
+        check_fleet(fleet)
+        name = type(self).__name__
+        usable.check_learnable(fleet, name, self.needs_failures)
+        fleet = usable.without_failures_at_zero(fleet)
+        fleet = fleet if self.takes_counts else usable.drawn_by_count(fleet, name, self.seed)
+        fleet = usable.within_memory(fleet, name, self.seed)
+        return fleet if self.takes_intervals else usable.at_midpoints(fleet, name)
 
     def _fit_schema(self, fleet: Fleet) -> Fleet:
         self.mode_labels, self._effect = (ANY_MODE,), None
@@ -174,13 +190,18 @@ class Model(Saveable):
         # Bands and forecasts are computed on demand, and must not follow a later refit of this model.
         model: Model = copy.copy(self)
         with isolated(seed), torch.no_grad():
-            standard = self.standardise(fleet)
+            standard = None if fleet.shared else self.standardise(fleet)
             now = self.schema.standard_times(age)
 
             def running(part: Integers | slice) -> Fleet:
+                if standard is None:
+                    return model.standardise(usable.gathered(fleet.select(index[part]))).at(now[part])
                 return standard.select(index[part]).at(now[part])
 
-            curves = self._joined_curves(running, len(index), seed)
+            runs = usable.runs(fleet, index, self.units_per_call)
+            curves = self._joined_curves(running, runs, seed)
+            own = self._overrides("_cautions")
+            cautions = [each for run in runs for each in self._cautions(running(run))] if own else None
         return Prognosis(
             [fleet.units[position] for position in index],
             age,
@@ -190,6 +211,8 @@ class Model(Saveable):
             draws=partial(model._user_draws, running, seed) if self.gives_band else None,
             signals=partial(model._user_signals, running, seed) if self.gives_forecast else None,
             installed=None if fleet.installed is None else fleet.installed[index],
+            count=None if fleet.count is None else fleet.count[index],
+            cautions=cautions,
             as_new=lambda: model.predict(fleet.renewed().select(index), seed),
         )
 
@@ -213,6 +236,10 @@ class Model(Saveable):
         """Forecast the standardised sensors at `horizons` of shape (units, horizons), which may be negative."""
         raise NotImplementedError
 
+    def _cautions(self, fleet: Fleet) -> list[str]:
+        """For each unit, a few words on why its prognosis deserves care, or ""."""
+        raise NotImplementedError
+
     @abstractmethod
     def _state(self) -> dict[str, Any]:
         """What `_fit` learned, as plain data."""
@@ -226,13 +253,13 @@ class Model(Saveable):
 
     def _all_curves(self, fleet: Fleet, seed: int) -> Curves:
         """`_curves` for any number of units, in bounded memory."""
-        return self._joined_curves(fleet.select, len(fleet), seed)
+        return self._joined_curves(fleet.select, usable.runs(fleet, np.arange(len(fleet)), self.units_per_call), seed)
 
-    def _joined_curves(self, select: Select, units: int, seed: int) -> Curves:
+    def _joined_curves(self, select: Select, runs: list[slice], seed: int) -> Curves:
         parts = []
-        for start in range(0, units, self.units_per_call):
+        for run in runs:
             with isolated(seed):  # Every run of units gets the same global draws, wherever it lies in the fleet.
-                parts.append(self._curves(select(slice(start, start + self.units_per_call)), seed))
+                parts.append(self._curves(select(run), seed))
         return Curves._make(None if field[0] is None else torch.cat(field) for field in zip(*parts, strict=True))
 
     def _user_draws(self, select: Select, seed: int, part: Integers, horizons: Tensor) -> Draws:

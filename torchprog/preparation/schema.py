@@ -101,7 +101,7 @@ class Schema:
         levels = {name: each for name, each in levels.items() if each}
         fleet = with_indicators(fleet, levels)[0]
         schema = cls(
-            float(fleet.age.mean()),
+            float(np.average(fleet.age, weights=fleet.weight)),
             Scaler.fit(fleet.sensors, fleet.values, "sensor"),
             Scaler.fit(fleet.conditions, fleet.condition_values, "condition"),
             Scaler.fit(fleet.covariates, fleet.covariate_values, "covariate"),
