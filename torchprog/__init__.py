@@ -9,6 +9,7 @@ __all__ = [
     "CoxVARX",
     "DeepBrch",
     "DeepSurv",
+    "FirstPassage",
     "Fleet",
     "FleetFolder",
     "HealthLog",
@@ -47,6 +48,7 @@ if TYPE_CHECKING:
     from torchprog.models.coxvarx import CoxVARX
     from torchprog.models.deepbrch import DeepBrch
     from torchprog.models.deepsurv import DeepSurv
+    from torchprog.models.firstpassage import FirstPassage
     from torchprog.models.health import HealthModel
     from torchprog.models.lifeclock import LifeClock
     from torchprog.models.mfgpcox import MFGPCox

@@ -17,6 +17,7 @@ LIFE_MODELS = {
 }
 MODELS = LIFE_MODELS | {"HealthModel": "torchprog.models.health"}
 EXPORTS = MODELS | {
+    "FirstPassage": "torchprog.models.firstpassage",
     "Fleet": "torchprog.data.fleet",
     "Prognosis": "torchprog.prognosis",
     "FleetFolder": "torchprog.data.folder",
