@@ -45,6 +45,7 @@ def test_the_overall_curve_is_the_mixture_of_the_modes():
         "rul_q95",
         "p_fast",
         "p_slow",
+        "caution",
     ]
 
 
@@ -73,7 +74,7 @@ def test_the_forecasts_band_is_that_of_the_normal_mixture():
 def test_what_a_model_cannot_give_is_an_error():
     point = Prognosis([1], [0], Curves(torch.tensor([[9.0]], dtype=torch.float64), None))
     assert point.mean(cap=5).item() == 5
-    assert list(point.to_frame()) == ["unit", "age", "rul_mean", "p_any"]
+    assert list(point.to_frame()) == ["unit", "age", "rul_mean", "p_any", "caution"]
     for ask in (point.quantile, point.survival, point.survival_band, point.forecast):
         with pytest.raises(NotAvailableError):
             ask(0.5)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from torchprog.arrays import Integers
 from torchprog.curves import Curves, Draws, Signals, horizon_at, restricted_mean, survival_at, weighted_quantiles
-from torchprog.data.fleet import Label
+from torchprog.data.fleet import Label, chosen_positions
 from torchprog.errors import FitError, NotAvailableError, OptionError
 
 ANY_MODE = "any"
@@ -45,6 +46,7 @@ class Prognosis:
         installed: The date at which each unit's age was zero, where times were dates and ages are therefore days.
         count: How many like units each stands for, where that is not always one.
         cautions: For each unit, why its prognosis deserves care, or "".
+        floors: The least value that each of those sensors can have, such as zero for a count.
         as_new: Predicts the same units at age zero with no readings, which tells a plan what a replacement is worth.
     """
 
@@ -61,12 +63,14 @@ class Prognosis:
         installed: pd.DatetimeIndex | None = None,
         count: Integers | None = None,
         cautions: Sequence[str] | None = None,
+        floors: Sequence[float] | None = None,
         as_new: Callable[[], "Prognosis"] | None = None,
     ) -> None:
         self.units, self.modes, self.sensors, self.installed = list(units), list(modes), list(sensors), installed
         self._grid, self._by_mode = curves.horizons, curves.survival
         self._draws, self._signals, self.as_new = draws, signals, as_new
         self.count, self.cautions = count, [""] * len(units) if cautions is None else list(cautions)
+        self._floors = [-math.inf] * len(self.sensors) if floors is None else list(floors)
         self.age = self._tensor(age)
         self.mode_probs = self._grid.new_ones(len(units), 1) if curves.mode_probs is None else curves.mode_probs
         broken = ~torch.stack([part.flatten(1).isfinite().all(1) for part in curves if part is not None]).all(0)
@@ -106,7 +110,7 @@ class Prognosis:
 
     def select(self, positions: ArrayLike | slice) -> "Prognosis":
         """The prognosis of some of the units, by position, mask or slice."""
-        index = np.arange(len(self))[positions if isinstance(positions, slice) else np.asarray(positions)]
+        index = chosen_positions(len(self), positions)
         draws, signals, as_new = self._draws, self._signals, self.as_new
         return Prognosis(
             [self.units[i] for i in index],
@@ -114,12 +118,13 @@ class Prognosis:
             Curves(self._grid[index], None if self._by_mode is None else self._by_mode[index], self.mode_probs[index]),
             modes=self.modes,
             sensors=self.sensors,
-            draws=None if draws is None else lambda part, horizons: draws(index[part], horizons),
-            signals=None if signals is None else lambda part, horizons: signals(index[part], horizons),
+            draws=None if draws is None else partial(_among, draws, index),
+            signals=None if signals is None else partial(_among, signals, index),
             installed=None if self.installed is None else self.installed[index],
             count=None if self.count is None else self.count[index],
             cautions=[self.cautions[i] for i in index],
-            as_new=None if as_new is None else lambda: as_new().select(index),
+            floors=self._floors,
+            as_new=None if as_new is None else partial(_selected, as_new, index),
         )
 
     def mean(self, cap: float | None = None, *, mode: Label | None = None) -> Tensor:
@@ -150,6 +155,8 @@ class Prognosis:
         if self._draws is None:
             raise NotAvailableError("This model gives no credible band. MFGPCox and LifeClock do.")
         points, levels, bands = self._horizons(horizons), self._tails(level), []
+        if not len(self):
+            return points, points
         for part in self._chunks():
             survival, weight = self._draws(part, points[part].clamp_min(0))
             if mode is None:
@@ -168,11 +175,13 @@ class Prognosis:
         if self._signals is None:
             raise NotAvailableError("This model does not forecast its sensors. MFGPCox and LifeClock do.")
         points, levels, parts = self._horizons(horizons), self._tails(level), []
+        if not len(self):
+            return Forecast(self.sensors, *points.new_zeros(3, *points.shape, len(self.sensors)))
         for part in self._chunks():
             signals = self._signals(part, points[part])
             mean = (signals.weight[..., None] * signals.mean).sum(1)
             parts.append(torch.stack([mean, *(_mixture_quantile(signals, q) for q in levels)]))
-        return Forecast(self.sensors, *torch.cat(parts, 1))
+        return Forecast(self.sensors, *torch.cat(parts, 1).maximum(self._tensor(self._floors)))
 
     def sample(self, samples: int, *, seed: int = 0) -> Tensor:
         """Draw RULs, independently for each unit. Shape (samples, units)."""
@@ -180,7 +189,7 @@ class Prognosis:
         return horizon_at(*self._curve(), 1 - uniform).T
 
     def to_frame(self) -> pd.DataFrame:
-        """One row a unit: its age, mean and quantiles of RUL, mode probabilities and, with a calendar, dates."""
+        """One row a unit: its age, mean and quantiles of RUL, mode probabilities, dates if any, and a caution."""
         ruls = {"mean": self.mean()}
         if self.has_distribution:
             ruls |= dict(zip(("q05", "q50", "q95"), self.quantile([0.05, 0.5, 0.95]).T, strict=True))
@@ -191,7 +200,7 @@ class Prognosis:
             frame.insert(1, "count", self.count)
         if self.installed is not None:
             frame = frame.assign(**{f"date_{name}": self.dates(rul) for name, rul in ruls.items()})
-        return frame.assign(caution=self.cautions) if any(self.cautions) else frame
+        return frame.assign(caution=pd.Series(self.cautions, dtype=str))
 
     def dates(self, horizon: Tensor) -> pd.DatetimeIndex:
         """The date at which each unit reaches a horizon of shape (units,). Empty where it is centuries away."""
@@ -235,6 +244,15 @@ class Prognosis:
 
     def _chunks(self) -> list[Integers]:
         return np.split(np.arange(len(self)), range(_CHUNK, len(self), _CHUNK))
+
+
+def _among(compute: Callable[[Integers, Tensor], Any], index: Integers, part: Integers, horizons: Tensor) -> Any:
+    """Unlike a closure, a `partial` of this and the next can be pickled."""
+    return compute(index[part], horizons)
+
+
+def _selected(predict: Callable[[], Prognosis], index: Integers) -> Prognosis:
+    return predict().select(index)
 
 
 def _mixture_quantile(signals: Signals, level: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchprog.arrays import Floats
+from torchprog.arrays import Floats, Mask
 from torchprog.data.fleet import Fleet
 from torchprog.errors import DataError, DataWarning
 from torchprog.preparation.experience import Experience
@@ -26,7 +26,7 @@ _TIME_STEP = 2.0**-32
 
 @dataclass(frozen=True)
 class Scaler:
-    """The mean and standard deviation of the named columns that vary."""
+    """The mean and standard deviation of the named columns that vary, with stray values drawn in first."""
 
     names: list[str]
     mean: list[float]
@@ -39,6 +39,7 @@ class Scaler:
         for name, column in zip(names, values.T, strict=True):
             seen = column[~np.isnan(column)]
             if len(seen) and np.ptp(seen) > 1e-12 * np.abs(seen).max():
+                seen = _drawn_in(seen)
                 kept[name] = float(seen.mean()), float(seen.std())
         if dropped := [name for name in names if name not in kept]:
             message = f"Ignoring {kind}s that are constant or empty in training: {', '.join(dropped)}."
@@ -77,6 +78,8 @@ class Schema:
         experience: The reach of the training fleet, unless that was in standard form already.
         alarms: The names of its alarm signals.
         limits: Its `Limit`s, which every fleet in standard form has, standardised like their sensors.
+        counts: The sensors that held whole numbers, none of them negative.
+        constants: The value of each sensor that never moved.
     """
 
     time_scale: float
@@ -89,6 +92,8 @@ class Schema:
     experience: Experience | None = None
     alarms: list[str] = field(default_factory=list)
     limits: list[tuple[str, bool, float]] = field(default_factory=list)
+    counts: list[str] = field(default_factory=list)
+    constants: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def fit(cls, fleet: Fleet) -> Schema:
@@ -111,13 +116,21 @@ class Schema:
             alarms=list(fleet.alarms.codes if fleet.alarms else ()),
             limits=[(limit.sensor, limit.rising, limit.value) for limit in fleet.limits],
         )
-        return schema if fleet.standard else replace(schema, experience=Experience.fit(schema._scaled(fleet)))
+        if fleet.standard:
+            return schema
+        counts, constants = [], {}
+        for name, column in sorted(zip(fleet.sensors, fleet.values.T, strict=True), key=lambda pair: pair[0]):
+            if len(seen := column[~np.isnan(column)]) and name not in schema.sensors.names:
+                constants[name] = float(seen[0])
+            elif len(seen) and seen.min() >= 0 and (seen == seen.round()).all():
+                counts.append(name)
+        return replace(schema, experience=Experience.fit(schema._scaled(fleet)), counts=counts, constants=constants)
 
     @classmethod
     def from_state(cls, state: dict) -> Schema:
         """Invert `dataclasses.asdict`."""
         fields: dict[str, Any] = {key: Scaler(**state[key]) for key in ("sensors", "conditions", "covariates")}
-        fields["experience"] = Experience(**state["experience"]) if state.get("experience") else None
+        fields["experience"] = Experience.from_state(state["experience"]) if state.get("experience") else None
         return cls(**state | fields)
 
     def align(self, fleet: Fleet) -> Fleet:
@@ -145,6 +158,12 @@ class Schema:
 
     def apply(self, fleet: Fleet) -> Fleet:
         """Put a fleet into standard form, and warn where it lies beyond the training fleet."""
+        standard, _, doubts = self.review(fleet)
+        _warn(doubts)
+        return standard
+
+    def review(self, fleet: Fleet) -> tuple[Fleet, list[str], list[str]]:
+        """A fleet in standard form, with a caution for each unit or "", and warnings."""
         if self.calendar and fleet.installed is None:
             raise DataError(
                 "The model was fitted on dates and counts age in days, but this fleet's times are plain numbers, "
@@ -157,18 +176,38 @@ class Schema:
             )
         numeric, unknown = with_indicators(with_numbers(fleet, self.covariates.names), self.levels)
         standard = self._scaled(numeric)
+        said: list[list[str]] = [[] for _ in fleet.units]
+        doubts: list[str] = []
         if self.experience:
-            _warn(self.experience.doubts(standard, self.time_scale))
-            _warn(
+            cautions, doubts = self.experience.review(standard, self.time_scale)
+            doubts += [
                 f"The covariate {name!r} has levels that training showed seldom or never ({listed(levels)}). Those "
                 "units are taken as average in it."
                 for name, levels in unknown.items()
-            )
-        return standard
+            ]
+            for name, moved in self._moved(fleet).items():
+                cautions[f"{name!r} has left the one value that it had in training, and is not heeded"] = moved
+                doubts.append(
+                    f"{name!r} never moved in training, so the model cannot tell what it means that it has in units "
+                    f"{listed(dict.fromkeys(fleet.units[i] for i in np.flatnonzero(moved)))}. Look at them."
+                )
+            for caution, units in cautions.items():
+                for position in np.flatnonzero(units):
+                    said[position].append(caution)
+        return standard, ["; ".join(each) for each in said], doubts
 
     def standard_times(self, times: Floats) -> Floats:
         """Ages in standard form, rounded like those of the readings."""
         return _rounded(times / self.time_scale, _TIME_STEP)
+
+    def _moved(self, fleet: Fleet) -> dict[str, Mask]:
+        """The units whose last reading of a constant sensor is another."""
+        moved, read = {}, fleet.lengths > 0
+        for name, value in self.constants.items():
+            if (found := find_name(name, fleet.sensors)) and read.any():
+                last = fleet.values[fleet.offsets[1:] - 1, fleet.sensors.index(found)]
+                moved[name] = read & (np.abs(last - value) > 1e-9 * abs(value))
+        return {name: units for name, units in moved.items() if units.any()}
 
     def _with_alarms(self, fleet: Fleet) -> Fleet:
         """A code that these machines have not raised is a signal at zero."""
@@ -208,6 +247,12 @@ class Schema:
             ),
             standard=True,
         )
+
+
+def _drawn_in(values: Floats) -> Floats:
+    """Clip what lies far beyond the central 98%. A column that mostly has one value has nothing but such values."""
+    low, lower, upper, high = np.quantile(values[:: len(values) // 100_000 + 1], [0.01, 0.25, 0.75, 0.99])
+    return values.clip(low - 3 * (high - low), high + 3 * (high - low)) if upper > lower else values
 
 
 def _warn(messages: Iterable[str]) -> None:

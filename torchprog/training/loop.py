@@ -13,6 +13,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchprog.errors import ConvergenceWarning, FitError
+from torchprog.training.isolation import exclusive
 from torchprog.training.restarts import Restart
 
 # Advice that does not apply to data held in memory, or that is about Lightning's own code.
@@ -148,8 +149,8 @@ def _quiet() -> Iterator[None]:
         logging.getLogger(name)
         for name in ("lightning.pytorch", "lightning.fabric", "lightning.pytorch.utilities.rank_zero")
     ]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
+    with exclusive(), warnings.catch_warnings():
+        levels = [logger.level for logger in loggers]
         for message in _NOISE:
             warnings.filterwarnings("ignore", message)
         for logger in loggers:

@@ -6,14 +6,17 @@ from contextlib import contextmanager
 import torch
 from threadpoolctl import threadpool_limits
 
+from torchprog.training.isolation import exclusive
+
 
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Limit torch and BLAS for a block. On a busy machine, each small operation waits for a descheduled thread."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with threadpool_limits(1, user_api="blas"):
-            yield
-    finally:
-        torch.set_num_threads(before)
+    with exclusive():
+        before = torch.get_num_threads()
+        torch.set_num_threads(1)
+        try:
+            with threadpool_limits(1, user_api="blas"):
+                yield
+        finally:
+            torch.set_num_threads(before)

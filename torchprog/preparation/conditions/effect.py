@@ -95,7 +95,7 @@ class ConditionEffect:
         }
         return cls(**state | parts)
 
-    def remove(self, fleet: Fleet) -> Fleet:
+    def remove(self, fleet: Fleet, *, warn: bool = True) -> Fleet:
         """The fleet as it would have read at reference conditions, in the sensors' own units, with no conditions.
 
         A reading that cannot be corrected, because its regime or a condition that matters is unknown, becomes empty.
@@ -106,7 +106,8 @@ class ConditionEffect:
         given = np.empty((len(fleet.times), 0))
         if self.conditions.names:
             given = self.conditions.apply(fleet.conditions, fleet.condition_values, "condition")
-        self._warn_if_outside(fleet, given)
+        if warn:
+            self._warn_if_outside(fleet, given)
         effects = {fleet.sensors.index(name): each for name, each in self.sensors.items() if name in fleet.sensors}
         if not effects:
             return bare

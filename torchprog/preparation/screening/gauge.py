@@ -149,7 +149,9 @@ class Gauge:
     def _allowed(self, series: Series, level: Floats) -> Floats:
         """A sensor moves further when it is far out already, and when it has not been read for long."""
         unread = (series.times - series.shifted(series.times, 2, series.times) - self.gap).clip(0)
-        return self.jump + self._excess(level).clip(max=PLAUSIBLE * self._span) / 2 + 4 * self._span * unread / self.life
+        return (
+            self.jump + self._excess(level).clip(max=PLAUSIBLE * self._span) / 2 + 4 * self._span * unread / self.life
+        )
 
     def _excess(self, values: Floats) -> Floats:
         return np.abs(values - values.clip(self.low, self.high))
