@@ -60,7 +60,8 @@ class Experience:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Experience:
-        return cls(**state | {"likeness": Likeness(**state["likeness"]) if state.get("likeness") else None})
+        parts: dict[str, Any] = {"likeness": Likeness(**state["likeness"]) if state.get("likeness") else None}
+        return cls(**state | parts)
 
     def review(self, fleet: Fleet, time_scale: float) -> tuple[dict[str, Mask], list[str]]:
         """How a fleet in standard form lies beyond the training fleet: cautions with their units, and warnings."""

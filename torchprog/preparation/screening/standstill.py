@@ -77,7 +77,7 @@ def _one_state(table: Company, stopped: Mask) -> bool:
 def _idle(table: Company, stopped: Mask, below: Floats) -> bool:
     """Whether the sensors that fell have ceased to show wear, or have fallen silent."""
     wear, silent = [], False
-    for j in np.flatnonzero((below > -np.inf) & ~table.conditions):
+    for j in np.flatnonzero((below > -np.inf) & ~table.conditions).tolist():
         series = table.series(j)
         low = series.where(stopped[series.rows] & (series.values < below[j]))
         running = series.where(~stopped[series.rows])
