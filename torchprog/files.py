@@ -1,5 +1,6 @@
-"""Writing a file so that a failure or a kill leaves the earlier one whole."""
+"""Reading a config alike in every locale, and writing a file so that a failure leaves the earlier one whole."""
 
+import json
 import os
 import shutil
 import uuid
@@ -39,3 +40,16 @@ def atomic_write(path: StrPath) -> Iterator[Path]:
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def config_text(path: StrPath) -> str:
+    """The text of a file in UTF-8, UTF-16 or UTF-32."""
+    data = Path(path).read_bytes()
+    try:
+        text = data.decode(json.detect_encoding(data))  # YAML's encodings and their marks are those of JSON.
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise OptionError(f"Line {line} of {path} is not UTF-8 text. Save the file as UTF-8.") from error
+    if not text.strip():
+        raise OptionError(f"The config {path} is empty.")
+    return text

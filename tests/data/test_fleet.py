@@ -196,6 +196,7 @@ WARNED = {
         [0, -1],
     ),
     "a text column": (READINGS.assign(note="fine"), EVENTS, "'note' holds text", "sensors", ["heat", "load"]),
+    "a failure at birth": (None, EVENTS.assign(time=0), "'P2' failed at the age 0", "failed", [True, False]),
     "coded dates": (None, EVENTS.assign(time=[45700, 45800]), "spreadsheet's day numbers", "age", [45800, 45700]),
 }
 
@@ -232,7 +233,6 @@ REFUSED = {
     "two events rows": (READINGS, pd.concat([EVENTS, EVENTS.assign(time=9)]), {}, "'P10' has several.*--repaired"),
     "an unknown outcome": (READINGS, EVENTS.assign(failed=[0, 2]), {}, "'failed' holds 2"),
     "a failure with no time": (READINGS, EVENTS.assign(time=[5, None]), {}, "'P2' failed, but have no time"),
-    "a failure at birth": (None, EVENTS.assign(time=0), {}, "'P2' failed at the age 0"),
     "a negative age": (None, EVENTS.assign(time=-1), {}, "negative age"),
     "an infinite age": (READINGS, EVENTS.assign(time=[np.inf, 3]), {}, "'time' holds inf"),
     "entry after the end": (READINGS, EVENTS.assign(entry=4), {}, "'P2' have an entry later"),

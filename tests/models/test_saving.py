@@ -16,6 +16,8 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_a_file_of_every_released_format_predicts_what_it_did(version, name):
+    if name == "FirstPassage" and version < 3:
+        pytest.skip("It came with format 3.")
     folder = FIXTURES / f"format_{version}"
     model = tp.load(folder / f"{name}.pt")
     if name == "HealthModel":

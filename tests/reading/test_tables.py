@@ -181,7 +181,7 @@ REFUSED = {
     "truncated gzip": (FORMS["gzip"][:-9], "truncated"),
     "truncated xlsx": (FORMS["xlsx"][:-200], "truncated"),
     "truncated parquet": (FORMS["parquet"][:-9], "not a whole Parquet"),
-    "old xls": (b"\xd0\xcf\x11\xe0" + bytes(600), r"old \.xls"),
+    "old xls": (b"\xd0\xcf\x11\xe0" + bytes(600), "not a whole Excel workbook"),
     "archive of two": (zipped({"a.csv": text(), "b.csv": text()}), "archive of 2 files"),
     "two sheets": (workbook({"2024": CELLS, "2025": CELLS}), "'2024', '2025'.*--sheet"),
     "long cell": (text().replace("NA", "x" * 100_001), "100,000 characters"),

@@ -56,6 +56,9 @@ def test_readings_after_a_failure_and_changed_values_are_not_taken_in_silence():
 
 
 @pytest.mark.parametrize(("events", "keywords"), [(EVENTS, {"repaired": True}), (EVENTS.assign(installed=0.5), {})])
-def test_a_fleet_whose_clock_is_not_its_age_is_refused(events, keywords):
-    with pytest.raises(OptionError, match="whole tables again"):
-        Fleet.from_frames(READINGS, events, **LAYOUT, **keywords).updated(READINGS)
+def test_a_fleet_whose_clock_is_not_its_age_is_read_again(events, keywords):
+    today = pd.DataFrame({"id": [1], "hours": [5], "heat": [2.0], "load": [1.0]})
+    fleet = Fleet.from_frames(READINGS, events, **LAYOUT, **keywords)
+    assert fleet.updated(today).running().age.tolist() == [3 if keywords else 4.5]
+    with pytest.raises(OptionError, match="Update the whole fleet"):
+        fleet.running().updated(today)

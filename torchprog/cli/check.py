@@ -8,47 +8,94 @@ import pandas as pd
 
 from torchprog.arrays import Floats
 from torchprog.cli.flags import add_fleet_flags, command_parser, read_fleet
+from torchprog.cli.guide import guide
 from torchprog.data.fleet import UNLABELLED, Fleet
-from torchprog.errors import DataWarning
+from torchprog.errors import DataError, DataWarning
 from torchprog.preparation.schema import Schema
+from torchprog.reading.assembly.doubts import warn_of_late_records
 from torchprog.reading.cells.labels import listed
 from torchprog.report.sheets import write_stdout
+
+_FATES = {
+    "failures": "failures",
+    "renewals": "renewals",
+    "removals": "removals",
+    "still running": "of running units",
+    "started a clock": "started a unit's clock",
+    "merged": "merged with another",
+    "ended no life": "ended no life",
+    "filtered": "filtered out",
+    "too early": "before --observed-from or the installation",
+    "too late": "after --as-of",
+    "left out": "left out for an empty cell",
+}
 
 
 def main(argv: Sequence[str]) -> None:
     parser = command_parser("check", __doc__)
     add_fleet_flags(parser)
-    fleet = read_fleet(parser.parse_args(argv))
+    arguments = parser.parse_args(argv)
+    try:
+        fleet = read_fleet(arguments)
+    except DataError:
+        write_stdout(guide(arguments))
+        raise
+    warn_of_late_records(fleet)
     with np.errstate(all="ignore"):  # Every age may be zero.
         schema = Schema.fit(fleet)
-    lines = [f"{title:12}{text}" for title, text in _records(fleet)]
+    lines = [f"{title:11} {text}" for title, text in _records(fleet)]
     if columns := list(_columns(fleet, schema)):
         rows = [("column", "role", "filled", "values"), *columns]
         widths = [max(len(row[i]) for row in rows) + 2 for i in range(3)]
         lines += ["", *("".join(map(str.ljust, row, widths)) + row[3] for row in rows)]
     write_stdout("\n".join(lines) + "\n")
-    if not fleet.failed.any():
-        message = "No unit has failed, so these tables can be predicted but not fitted. See --events, --run-to-failure."
+    if not fleet.failed.any() and not fleet.limits:
+        message = "No unit has failed, so these tables can be predicted but not fitted. See --events and --limit."
         warnings.warn(message, DataWarning, stacklevel=1)
 
 
 def _records(fleet: Fleet) -> Iterator[tuple[str, str]]:
     unit = " days" if fleet.installed is not None else ""
-    lives = "" if fleet.replaced is None else f", of which {fleet.replaced.sum()} are earlier lives of repaired units"
-    yield "units", f"{len(fleet)}{lives}: {listed(fleet.units)}"
-    for title, chosen in (("failed", fleet.failed), ("censored", ~fleet.failed)):
-        ages = f", at ages {_span(fleet.age[chosen])}{unit}" if chosen.any() else ""
-        yield title, f"{chosen.sum()} ({chosen.mean():.0%}){ages}"
+    weight = fleet.weight
+    lives = (
+        ""
+        if fleet.replaced is None
+        else f", of which {weight @ fleet.replaced:.0f} are earlier lives of repaired units"
+    )
+    yield "units", f"{weight.sum():.0f}{lives}: {listed(fleet.units)}"
+    kinds = {"failed": fleet.failed, "censored": ~fleet.failed}
+    if fleet.replaced is not None or fleet.removed is not None:
+        replaced, removed = (
+            np.zeros(len(fleet), bool) if each is None else each for each in (fleet.replaced, fleet.removed)
+        )
+        kinds |= {
+            "  renewed": replaced & ~fleet.failed,
+            "  removed": removed,
+            "  running": ~(fleet.failed | replaced | removed),
+        }
+    for title, chosen in kinds.items():
+        ages = f", at ages {_span(fleet.age[chosen], weight[chosen])}{unit}" if chosen.any() else ""
+        yield title, f"{weight @ chosen:.0f} ({_share(weight @ chosen / weight.sum())}){ages}"
+    if (found := fleet.sound < fleet.age).any():
+        yield "found late", f"{weight @ found:.0f} failures, within {_span((fleet.age - fleet.sound)[found])}{unit}"
     if fleet.entry.any():
-        yield "late entry", f"{(fleet.entry > 0).sum()}, at ages {_span(fleet.entry[fleet.entry > 0])}{unit}"
-    modes = fleet.mode[fleet.failed]
-    counts = [f"{label!r} {(modes == i).sum()}" for i, label in enumerate(fleet.modes)]
-    yield "modes", ", ".join([*counts, f"unlabelled {(modes == UNLABELLED).sum()}"]) if counts else "none labelled"
+        yield "late entry", f"{weight @ (fleet.entry > 0):.0f}, at ages {_span(fleet.entry[fleet.entry > 0])}{unit}"
+    modes, failures = fleet.mode, weight * fleet.failed
+    counts = [f"{label!r} {failures @ (modes == i):.0f}" for i, label in enumerate(fleet.modes)]
+    yield (
+        "modes",
+        ", ".join([*counts, f"unlabelled {failures @ (modes == UNLABELLED):.0f}"]) if counts else "none labelled",
+    )
     unread = f"; {(fleet.lengths == 0).sum()} units have none" if not fleet.lengths.all() else ""
-    yield "readings", f"{len(fleet.times)}, {_span(fleet.lengths)} a unit{unread}"
+    yield "readings", f"{fleet.lengths.sum()}, {_span(fleet.lengths)} a unit{unread}" if fleet.lengths.any() else "none"
+    for limit in fleet.limits:
+        yield "limit", f"{limit.sensor!r} {'rises' if limit.rising else 'falls'} to {limit.value:g}"
     if fleet.installed is not None:
         end = fleet.installed + pd.to_timedelta(fleet.age, unit="D")
         yield "dates", f"{fleet.installed.min():%Y-%m-%d} to {end.max().round('s'):%Y-%m-%d}"
+    for title, fates in fleet.ledger.items():
+        told = ", ".join(f"{fates[fate]} {meaning}" for fate, meaning in _FATES.items() if fate in fates)
+        yield title, f"{sum(fates.values())} rows: {told}"
 
 
 def _columns(fleet: Fleet, schema: Schema) -> Iterator[tuple[str, str, str, str]]:
@@ -74,5 +121,12 @@ def _columns(fleet: Fleet, schema: Schema) -> Iterator[tuple[str, str, str, str]
         yield name, "dropped", "", reason
 
 
-def _span(values: Floats | np.ndarray) -> str:
-    return f"{values.min():.6g} to {values.max():.6g} (median {np.median(values):.6g})"
+def _share(share: float) -> str:
+    return f"{share:.0%}" if share in (0, 1) or 0.01 <= share <= 0.99 else f"{share:.2%}"
+
+
+def _span(values: Floats | np.ndarray, weight: Floats | None = None) -> str:
+    median = np.median(values)
+    if weight is not None and (weight > 1).any():
+        median = np.quantile(values, 0.5, method="inverted_cdf", weights=weight)
+    return f"{values.min():.6g} to {values.max():.6g} (median {median:.6g})"

@@ -9,12 +9,11 @@ from typing import Any
 import yaml
 
 from torchprog.cli.choice import MODEL_NAMES, built, own_class
-from torchprog.cli.configs import config_text
 from torchprog.cli.flags import Names, add_fleet_flags, command_parser, input_files, read_fleet
 from torchprog.cli.output import check_outputs
 from torchprog.errors import OptionError
 from torchprog.exports import resolve
-from torchprog.files import atomic_write
+from torchprog.files import atomic_write, config_text
 from torchprog.reading.cells.labels import suggestion
 from torchprog.report.sheets import write_table
 

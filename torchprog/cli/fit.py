@@ -16,6 +16,7 @@ from torchprog.cli.flags import (
 )
 from torchprog.cli.output import check_outputs
 from torchprog.exports import resolve
+from torchprog.reading.assembly.doubts import warn_of_late_records
 
 
 def main(argv: Sequence[str]) -> None:
@@ -30,16 +31,19 @@ def main(argv: Sequence[str]) -> None:
     arguments = parser.parse_args(argv)
     check_outputs([arguments.out], input_files(arguments))
 
-    if names_folder(arguments):
+    if in_runs := names_folder(arguments):
         layout = layout_keywords(arguments)
         fleet = resolve("FleetFolder")(arguments.readings[0], read_events(arguments, layout), **layout)
     else:
         fleet = read_fleet(arguments)
+        warn_of_late_records(fleet)
     model_class = own_class(arguments.model_class) if arguments.model_class else resolve(MODEL_NAMES[arguments.model])
     model = built(model_class, arguments.option, arguments.seed).fit(fleet)
     model.save(arguments.out)
-    failures = "" if names_folder(arguments) else f", {fleet.failed.sum()} of them failed"
-    summary = f"Fitted {model_class.__name__} on {len(fleet)} units{failures}."
+    size = f"{len(fleet)} units"
+    if not in_runs:
+        size = f"{fleet.weight.sum():.0f} units, {fleet.weight @ fleet.failed:.0f} of them failed"
+    summary = f"Fitted {model_class.__name__} on {size}."
     if isinstance(model, resolve("Stack")):
         members = ", ".join(f"{name} ({share:.0%})" for name, share in model.weights.items() if share)
         summary += f" It leans on {members}."

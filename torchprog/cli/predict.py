@@ -8,7 +8,7 @@ import pandas as pd
 from torchprog.cli.choice import add_saved_model, saved_model
 from torchprog.cli.flags import add_fleet_flags, command_parser, input_files, names_folder
 from torchprog.cli.output import check_outputs
-from torchprog.cli.recall import failed_units, fleet_for, folder_for
+from torchprog.cli.recall import current, failed_units, fleet_for, folder_for
 from torchprog.data.fleet import Fleet
 from torchprog.errors import DataWarning
 from torchprog.report.sheets import write_table
@@ -24,15 +24,14 @@ def main(argv: Sequence[str]) -> None:
     check_outputs([arguments.out], [arguments.model, *input_files(arguments)])
 
     model = saved_model(arguments)
-    fleets = folder_for(model, arguments) if names_folder(arguments) else [fleet_for(model, arguments)]
+    in_runs = names_folder(arguments, getattr(getattr(model, "schema", None), "layout", {}))
+    fleets = folder_for(model, arguments) if in_runs else [fleet_for(model, arguments)]
     parts = [model.predict(_current(fleet), seed=arguments.seed).to_frame() for fleet in fleets]
     write_table(pd.concat(parts, ignore_index=True), arguments.out)
 
 
 def _current(fleet: Fleet) -> Fleet:
-    """Without the earlier lives of repaired units."""
-    fleet = fleet if fleet.replaced is None else fleet.select(~fleet.replaced)
-    if fleet.failed.any():
+    if (fleet := current(fleet)).failed.any():
         message = f"Units {failed_units(fleet)} have failed. They are predicted as if they had survived to that age."
         warnings.warn(message, DataWarning, stacklevel=2)
     return fleet

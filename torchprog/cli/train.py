@@ -16,10 +16,9 @@ import lightning as L
 import pandas as pd
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 
-from torchprog.cli.configs import config_text
 from torchprog.errors import OptionError
 from torchprog.evaluation.study import Metrics, Results, Study
-from torchprog.files import atomic_write
+from torchprog.files import atomic_write, config_text
 from torchprog.models.saving import Saveable
 from torchprog.report.health_plots import health_figures
 from torchprog.report.plots import plot_prognosis

@@ -10,21 +10,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from torchprog.arrays import Integers
-from torchprog.reading.assembly.build import assemble
 from torchprog.reading.cells.labels import Label as Label
 from torchprog.reading.files import Paths, read_tables
 from torchprog.reading.layout import Layout, checked
 from torchprog.reading.lives import Lives
-from torchprog.reading.shared import BY_READING, window_rows
-from torchprog.reading.update import updated
+from torchprog.reading.tables import Frames
+from torchprog.reading.update import assemble_for_updates, updated
 
 UNLABELLED = -1
-
-_BY_UNIT = (
-    *("age", "failed", "entry", "mode", "covariate_values", "installed"),
-    *("replaced", "removed", "count", "last_good", "groups", "machines"),
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -33,36 +26,68 @@ class Fleet(Lives):
 
     @classmethod
     def from_frames(
-        cls, readings: pd.DataFrame | None, events: pd.DataFrame | None = None, **layout: Unpack[Layout]
+        cls,
+        readings: pd.DataFrame | None = None,
+        events: pd.DataFrame | None = None,
+        *,
+        replacements: pd.DataFrame | None = None,
+        assets: pd.DataFrame | None = None,
+        alarms: pd.DataFrame | None = None,
+        **layout: Unpack[Layout],
     ) -> Fleet:
-        """Build a fleet from its two tables. Names are matched whatever their letter case and stray spaces.
+        """Build a fleet from its tables. Names are matched whatever their letter case and stray spaces.
 
         Args:
             readings: `unit`, `time` and a column for each sensor, or the long form `unit`, `time`, `tag`, `value`.
+                With no `unit`, they are of one machine. None for life data.
             events: One row a unit: `unit`, `time`, `failed`, and optionally `mode`, `entry`, `installed` and
-                covariates. Without it, every unit is running at its last reading.
+                covariates; or a log of what happened. Without it, every unit is running at its last reading.
+            replacements: Renewals, as `unit` and `time`. One that coincides with a failure is its repair.
+            assets: One row a machine: its installation date and covariates.
+            alarms: `unit`, `time` and a code. Each code becomes a signal.
 
         Keyword Args:
-            unit, time, failed, mode, entry, installed, tag, value: The column with that role, if it has another name.
-            event_unit, event_time: Those two columns of the events, if they are not named as in the readings.
+            unit, time, failed, mode, entry, installed, tag, value, last_good, alarm_code: The column with that role,
+                if it has another name. With `entry="first"`, each unit enters at its first reading.
+            event_unit, event_time, replacement_unit, replacement_time, alarm_unit, alarm_time, asset_unit: Those
+                columns of the other tables, if they are not named as in the readings.
             sensors: By default, every other numeric column of the readings.
             conditions: Operating conditions among the readings.
-            covariates: Numbers or text. By default, every other column of the events.
+            covariates: Numbers or text. By default, every other column of the assets, and of events that are no log.
             ignore: Columns to leave out.
+            count: The column that says how many like units a row stands for.
+            group: The column of batches or sites, which calibration and comparisons hold out whole.
+            component: The column that names the part, or its names in several tables. Each part has its own lives.
+            failure_values, renewal_values, removal_values: The values of `failed` that mean a failure, a planned
+                replacement, and that the unit is gone.
+            all_failed: Every events row is a failure.
             run_to_failure: A unit whose outcome the events do not give failed at its last known time.
-            repaired: Each events row ends a life, after which the unit is as new while its clock runs on.
+            repaired: A unit is as new after each failure, while its clock runs on.
             life: A column of both tables that numbers the lives, where the clock restarts with each.
+            where: Keeps only the rows with these values, such as {"Status": ["CLOSED"]}.
+            merge_within: Rows of one unit that follow each other within this time are one event.
+            observed_from: The date from which failures were recorded.
+            as_of: Today. Nothing later is read, and running units have survived until then.
+            limit: Such as "capacity<=0.94", or a list: a unit has failed when a sensor passes this for good.
+            running_when: Such as "speed>100", or a list. Rows that fail it are standstill, and no readings.
+            missing: Values that stand for no reading.
+            tag_pattern: Such as "{unit}.{sensor}", which splits a historian's tags.
+            time_format: "s", "ms", "us" or "ns" since 1970, "excel", or a `strptime` pattern.
+            alarm_memory: The time in which an alarm's signal fades to 1/e: one day, or 24 where times are numbers.
             duplicates: For two different values at one time: "error", "mean", "min" or "max".
             day_first: Whether 01/02/2025 is in February, where no date shows it.
         """
-        return cls(**vars(assemble(readings, events, layout)))
+        return cls(**vars(assemble_for_updates(Frames(readings, events, replacements, assets, alarms), layout)))
 
     @classmethod
     def read(
         cls,
-        readings: Paths,
+        readings: Paths = None,
         events: Paths = None,
         *,
+        replacements: Paths = None,
+        assets: Paths = None,
+        alarms: Paths = None,
         header: Sequence[str] | None = None,
         sheet: str | None = None,
         events_sheet: str | None = None,
@@ -71,11 +96,15 @@ class Fleet(Lives):
         decimal: str | None = None,
         **layout: Unpack[Layout],
     ) -> Fleet:
-        """Build a fleet from files: CSV and other delimited text, xlsx or Parquet, compressed or not.
+        """Build a fleet from files: CSV and other delimited text, workbooks or Parquet, compressed or not.
 
         Args:
-            readings: A path, or a list of exports, which may overlap.
-            events: The same.
+            readings: A path, a folder, or a list of exports, which may overlap. Files with no column of ids are one
+                machine each.
+            events: A path or a list of them, as are the next three.
+            replacements: See `from_frames`.
+            assets: The same.
+            alarms: The same.
             header: The names of the readings' columns, for a file that has none.
             sheet: The workbook's sheet that has the readings.
             events_sheet: The one that has the events.
@@ -84,20 +113,35 @@ class Fleet(Lives):
             decimal: "." or ",", where the numbers do not show it.
             layout: The keywords of `from_frames`.
         """
+        side = {"replacements": replacements, "assets": assets, "alarms": alarms}
+        side = {title: paths for title, paths in side.items() if paths is not None}
         dialect = {"header": header, "sheet": sheet, "events_sheet": events_sheet, "encoding": encoding}
         dialect |= {"delimiter": delimiter, "decimal": decimal}
-        fleet = cls.from_frames(*read_tables(readings, events, checked(layout) | dialect), **layout)
-        return replace(fleet, layout={**fleet.layout, "header": list(map(str, header))}) if header else fleet
+        frames = read_tables(readings, events, checked(layout) | dialect | side)
+        lives = assemble_for_updates(frames, layout, copy=False)
+        kept: dict[str, Any] = {"header": list(map(str, header))} if header else {}
+        for title, paths in side.items():
+            if not isinstance(paths, pd.DataFrame):
+                kept[title] = list(map(str, paths if isinstance(paths, list | tuple) else [paths]))
+        return cls(**vars(lives)).changed(layout={**lives.layout, **kept})
 
     def updated(
-        self, readings: pd.DataFrame | None, events: pd.DataFrame | None = None, **layout: Unpack[Layout]
+        self,
+        readings: pd.DataFrame | None = None,
+        events: pd.DataFrame | None = None,
+        *,
+        replacements: pd.DataFrame | None = None,
+        assets: pd.DataFrame | None = None,
+        alarms: pd.DataFrame | None = None,
+        **layout: Unpack[Layout],
     ) -> Fleet:
         """This fleet with the latest rows added, which are laid out as its own tables were and may overlap them.
 
-        A running unit's age moves on to its last reading, new units join, and an events row sets its unit's time and
-        outcome. What that row leaves empty stays as it was. `layout` overrides the fleet's own keywords.
+        A running unit's age moves on to its last reading, and new units join. An events row sets its unit's time and
+        outcome, and what it leaves empty stays as it was; in a log, it is one more thing that happened. `layout`
+        overrides the fleet's own keywords, and may give a new `as_of`.
         """
-        lives = updated(self, readings, events, layout)
+        lives = updated(self, Frames(readings, events, replacements, assets, alarms), layout)
         return self if lives is self else self.changed(**vars(lives))
 
     def __repr__(self) -> str:
@@ -105,20 +149,6 @@ class Fleet(Lives):
             f"Fleet({len(self)} units, {self.failed.sum()} failed, {len(self.times)} readings, "
             f"sensors={list(self.sensors)}, modes={list(self.modes)})"
         )
-
-    def select(self, index: ArrayLike | slice) -> Fleet:
-        """Take units by position, mask or slice. A position may repeat."""
-        chosen = chosen_positions(len(self), index)
-        offsets = np.concatenate([[0], np.cumsum(self.lengths[chosen])])
-        changes = {name: None if (each := getattr(self, name)) is None else each[chosen] for name in _BY_UNIT} | {
-            "offsets": offsets,
-            "units": tuple(self.units[i] for i in chosen),
-            "categories": {name: levels[chosen] for name, levels in self.categories.items()},
-            "alarms": self.alarms and self.alarms.select(chosen),
-        }
-        if self.shared:
-            return self.changed(**changes, **dict.fromkeys(BY_READING, self.shared.select(chosen)))
-        return self._with_rows(window_rows(self.offsets[chosen], offsets), **changes)
 
     def at(self, age: ArrayLike) -> Fleet:
         """The fleet as it was known at an age (one for all, or one a unit): running, unlabelled, nothing later.
@@ -137,6 +167,7 @@ class Fleet(Lives):
             entry=np.minimum(self.entry, now),
             mode=np.full_like(self.mode, UNLABELLED),
             removed=None,
+            source=None,
             last_good=None,
             alarms=self.alarms and self.alarms.until(now),
         )
@@ -151,13 +182,3 @@ class Fleet(Lives):
         zero = np.zeros(len(self))
         bare = self.changed(offsets=np.zeros_like(self.offsets)) if self.shared else self
         return replace(bare.at(-1), age=zero, entry=zero)
-
-    def _with_rows(self, rows: Integers, **changes: Any) -> Fleet:
-        return self.changed(**changes, **{name: getattr(self, name).take(rows, axis=0) for name in BY_READING})
-
-
-def chosen_positions(count: int, index: ArrayLike | slice) -> Integers:
-    """Positions, a mask or a slice, as positions."""
-    if isinstance(index, slice):
-        return np.arange(count)[index]
-    return np.arange(count)[np.asarray(index)] if np.size(index) else np.arange(0)

@@ -1,8 +1,8 @@
 """A fleet larger than memory: a folder of Parquet files, read a bounded number of units at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,16 @@ from torchprog.arrays import Integers
 from torchprog.data.fleet import Fleet
 from torchprog.errors import DataError, OptionError
 from torchprog.files import StrPath
-from torchprog.reading.cells.labels import to_labels
+from torchprog.reading.assembly.build import assemble
+from torchprog.reading.cells.labels import find_name, to_labels
+from torchprog.reading.columns import Columns
 from torchprog.reading.files import Paths, read_tables
-from torchprog.reading.layout import Columns, Layout, checked
+from torchprog.reading.layout import SIDE_TABLES, Layout, checked, flag, is_repaired
+from torchprog.reading.tables import Frames
 
 CELLS_AT_ONCE = 20_000_000
+# These keywords add or drop units, which a folder must know from its ids alone.
+WHOLE_TABLES = ("count", "tag_pattern", "observed_from")
 
 
 class FleetFolder:
@@ -39,8 +44,10 @@ class FleetFolder:
 
     def __init__(self, readings: StrPath, events: pd.DataFrame | Paths = None, **layout: Unpack[Layout]) -> None:
         self.layout = checked(layout)
-        if self.layout.get("repaired") or "life" in self.layout:
+        if is_repaired(self.layout) or "life" in self.layout:
             raise OptionError("A folder cannot hold repaired units. Give each life an id of its own.")
+        if whole := [key for key in WHOLE_TABLES if key in self.layout]:
+            raise OptionError(f"A folder is read a run of units at a time, which {flag(whole[0])} does not allow.")
         self.path = Path(readings)
         self.events = events if isinstance(events, pd.DataFrame) else read_tables(None, events, self.layout)[1]
         files = sorted(
@@ -87,7 +94,10 @@ class FleetFolder:
         readings = pa.concat_tables(tables).to_pandas(ignore_metadata=True) if tables else self.columns
         del tables
         events = None if self.events is None else self.events[wanted[self._event_owners]]
-        return Fleet.from_frames(readings, events, **self.layout)
+        fleet = Fleet(**vars(assemble(Frames(readings, events), self.layout, strict=len(positions) == len(self))))
+        if len(fleet) < len(positions):
+            raise DataError("--where or --as-of leaves out whole units of the folder. Write a folder without them.")
+        return fleet
 
     def _index(self, files: list[str]) -> None:
         """Learn which units each row group holds, from the column of ids alone."""
@@ -115,6 +125,21 @@ class FleetFolder:
         self.rows = np.zeros(len(self), np.int64)
         for part, count in zip(owners, counts, strict=True):
             np.add.at(self.rows, part, count.field("counts").to_numpy())
+
+
+def streams(path: StrPath, layout: Mapping[str, Any]) -> bool:
+    """Whether a path is a folder of Parquet files that, under these keywords, is read as a `FleetFolder`."""
+    folder = Path(path)
+    if not (file := next((each for each in folder.rglob("*") if _is_parquet(each.relative_to(folder))), None)):
+        return False
+    if file.parent != folder:
+        return True
+    try:
+        names = ds.dataset(file).schema.names
+    except (pa.ArrowException, OSError):
+        return True  # The folder's own message will say what is wrong.
+    whole = is_repaired(layout) or any(key in layout for key in (*WHOLE_TABLES, *SIDE_TABLES, "life"))
+    return not whole and find_name(layout.get("unit", "unit"), names) is not None
 
 
 def _is_parquet(path: Path) -> bool:

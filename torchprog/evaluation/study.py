@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, Literal
 
 import lightning as L
@@ -12,7 +11,7 @@ import pandas as pd
 from torchprog.calibration.heldout import HeldOut, assign_folds
 from torchprog.data import datasets
 from torchprog.data.fleet import UNLABELLED, Fleet
-from torchprog.data.folder import FleetFolder
+from torchprog.data.folder import FleetFolder, streams
 from torchprog.data.simulate import numerical_study
 from torchprog.data.split import Case, Split
 from torchprog.errors import OptionError
@@ -21,6 +20,7 @@ from torchprog.evaluation.truth import Truth
 from torchprog.models.base import Model
 from torchprog.models.health.answers import Health
 from torchprog.prognosis import Prognosis
+from torchprog.reading.keywordfile import read_keywords
 
 Metrics = dict[str, Any]
 
@@ -163,24 +163,28 @@ class Files(Study):
     """Your own tables. A share of the units is held out for the scores, and then the model is fitted on all of them.
 
     Args:
-        readings: The file of sensor readings, or a folder of Parquet files, which is fitted once and not scored.
-        events: The file with one row a unit.
+        readings: The file or folder of sensor readings. A folder of Parquet files is fitted once and not scored.
+        events: The file with one row a unit, or a log.
         columns: Keywords of `Fleet.read`, such as {unit: serial, sensors: [speed, heat]}.
+        records: A YAML file of such keywords, which `columns` override.
         holdout: The share of units to score on, at most 0.5. With 0, there is one fit and no score.
     """
 
-    readings: str
+    readings: str | None = None
     events: str | None = None
     columns: dict[str, Any] = field(default_factory=dict)
+    records: str | None = None
     holdout: float = 0.2
 
     def run(self, model: Any, trainer: L.Trainer) -> Results:
         if not 0 <= self.holdout <= 0.5:
             raise OptionError(f"holdout must lie between 0 and 0.5, not {self.holdout}.")
-        if Path(self.readings).is_dir():
-            _life_model(model).fit(FleetFolder(self.readings, self.events, **self.columns), trainer)
+        keywords = (read_keywords(self.records) if self.records else {}) | self.columns
+        readings, events = keywords.pop("readings", None), keywords.pop("events", None)
+        if self.readings and streams(self.readings, keywords):
+            _life_model(model).fit(FleetFolder(self.readings, self.events or events, **keywords), trainer)
             return Results()
-        fleet, metrics = Fleet.read(self.readings, self.events, **self.columns), {}
+        fleet, metrics = Fleet.read(self.readings or readings, self.events or events, **keywords), {}
         _life_model(model)
         if self.holdout and fleet.failed.sum() > 1:
             folds = assign_folds(fleet, round(1 / self.holdout), model.seed)

@@ -1,14 +1,17 @@
-"""The keywords that say which column is which, and finding those columns."""
+"""The keywords that say what a plant's tables mean."""
 
-from collections import Counter
+import math
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any, Literal, TypedDict
 
 import pandas as pd
 
-from torchprog.errors import DataError, OptionError
-from torchprog.reading.cells.dates import with_time_of_day
-from torchprog.reading.cells.labels import find_name, listed, suggestion, tidy
+from torchprog.errors import OptionError
+from torchprog.reading.cells.formats import check_time_format
+from torchprog.reading.cells.labels import listed, suggestion, tidy, value_key
+from torchprog.reading.rules import Rule
+from torchprog.reading.tags import tag_regex
 
 
 class Layout(TypedDict, total=False):
@@ -23,22 +26,55 @@ class Layout(TypedDict, total=False):
     life: str | None
     tag: str | None
     value: str | None
+    count: str | None
+    last_good: str | None
+    group: str | None
+    alarm_code: str | None
     event_unit: str | None
     event_time: str | None
+    replacement_unit: str | None
+    replacement_time: str | None
+    alarm_unit: str | None
+    alarm_time: str | None
+    asset_unit: str | None
+    component: str | Sequence[str] | None
     sensors: Sequence[str] | None
     conditions: Sequence[str] | None
     covariates: Sequence[str] | None
     ignore: Sequence[str] | None
+    failure_values: Any
+    renewal_values: Any
+    removal_values: Any
+    missing: Any
+    where: Mapping[str, Any] | None
+    running_when: str | Sequence[str] | None
+    limit: str | Sequence[str] | None
     run_to_failure: bool
     repaired: bool
+    all_failed: bool
+    observed_from: Any
+    as_of: Any
+    merge_within: float | None
+    alarm_memory: float | None
+    tag_pattern: str | None
+    time_format: str | None
     duplicates: Literal["error", "mean", "min", "max"]
     day_first: bool | None
 
 
+# The tables, and the prefix of the keywords that name their own columns of ids and times.
+TABLES = {"readings": "", "events": "event_", "replacements": "replacement_", "assets": "asset_", "alarms": "alarm_"}
+SIDE_TABLES = ("replacements", "assets", "alarms")
 UNIT_ROLES = ("failed", "mode", "entry", "installed")
+COLUMNS = (
+    *("unit", "time", *UNIT_ROLES, "life", "tag", "value", "count", "last_good", "group", "alarm_code"),
+    *("event_unit", "event_time", "replacement_unit", "replacement_time", "alarm_unit", "alarm_time", "asset_unit"),
+)
+CODES = ("failure_values", "renewal_values", "removal_values")
 LISTS = ("sensors", "conditions", "covariates", "ignore")
-SWITCHES = ("run_to_failure", "repaired", "day_first")
+SWITCHES = ("run_to_failure", "repaired", "all_failed", "day_first")
 DUPLICATES = ("error", "mean", "min", "max")
+_OTHER_LISTS = (*CODES, "component", "missing", "running_when", "limit")
 
 
 def checked(keywords: Mapping[str, Any]) -> dict[str, Any]:
@@ -48,74 +84,68 @@ def checked(keywords: Mapping[str, Any]) -> dict[str, Any]:
         if key not in Layout.__annotations__:
             known = list(Layout.__annotations__)
             raise OptionError(f"There is no keyword {key!r}.{suggestion(key, known)} There are: {', '.join(known)}.")
-        if value is None:
-            continue
-        if key in LISTS:
-            layout[key] = list(dict.fromkeys(map(tidy, [value] if pd.api.types.is_scalar(value) else value)))
-        elif key in SWITCHES:
-            if value not in (True, False):
-                raise OptionError(f"{key} must be True or False, not {value!r}.")
-            layout[key] = bool(value)
-        else:
-            layout[key] = tidy(value)
+        if value is not None and ((plain := _plain(key, value)) not in ([], {}) or key in LISTS):
+            layout[key] = plain
     if layout.get("duplicates", "error") not in DUPLICATES:
         raise OptionError(f"duplicates must be one of {list(DUPLICATES)}, not {layout['duplicates']!r}.")
+    for key in ("running_when", "limit"):
+        for text in layout.get(key, ()):
+            Rule.parse(text, key)
+    if "tag_pattern" in layout:
+        tag_regex(layout["tag_pattern"])
+    if "time_format" in layout:
+        check_time_format(layout["time_format"])
+    _check_codes(layout)
     return layout
 
 
-class Columns:
-    """A table whose columns are handed out by role, so that those with no role are left at the end."""
+def flag(key: str) -> str:
+    """How a message names a keyword."""
+    return f"--{key.replace('_', '-')} ({key}= in Python)"
 
-    def __init__(self, frame: pd.DataFrame | None, title: str, layout: Mapping[str, Any], long: bool = False) -> None:
-        if frame is not None and not isinstance(frame, pd.DataFrame):
-            raise DataError(f"The {title} must be a DataFrame, not a {type(frame).__name__}. For files, Fleet.read.")
-        frame = pd.DataFrame() if frame is None else frame
-        if named := [name for name in frame.index.names if name is not None and name not in frame.columns]:
-            frame = frame.reset_index(named)
-        self.names = [tidy(name) for name in frame.columns]
-        if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
-            raise DataError(f"The {title} have two columns named {listed(repeated)}. Rename or remove one.")
-        self.frame, self.title, self.layout = frame.copy(deep=False), title, layout
-        self.frame.columns = pd.Index(self.names, dtype=object)
-        self.long = long
-        self.left = [name for name in self.names if not name.startswith("Unnamed: ")]
 
-    def __len__(self) -> int:
-        return len(self.frame)
+def is_repaired(layout: Mapping[str, Any]) -> bool:
+    """Whether a unit's clock runs on through several lives."""
+    return any(layout.get(key) for key in ("repaired", "renewal_values", "component", "replacements"))
 
-    def find(self, role: str) -> str | None:
-        """The column that the keywords name for a role, or else the one that has the role's own name."""
-        names = [self.layout.get(role, role)]
-        if self.title == "events" and role in ("unit", "time"):
-            names = [self.layout[f"event_{role}"]] if f"event_{role}" in self.layout else [*names, role]
-        return next((found for name in names if (found := find_name(name, self.left))), None)
 
-    def take(self, name: str | None) -> pd.Series | None:
-        found = None if name is None else find_name(name, self.left)
-        return None if found is None else self.pop(found)
+def is_log(layout: Mapping[str, Any]) -> bool:
+    """Whether the events are a plant's log of what happened, and not a table made with a row for each life."""
+    keys = (*CODES, *SIDE_TABLES, "all_failed", "component", "observed_from", "merge_within")
+    return is_repaired(layout) and any(layout.get(key) for key in keys)
 
-    def pop(self, name: str) -> pd.Series:
-        self.left.remove(name)
-        return self.frame[name]
 
-    def require(self, role: str) -> pd.Series:
-        if (found := self.find(role)) is None:
-            raise self.missing(role)
-        return self.pop(found)
+def _plain(key: str, value: Any) -> Any:
+    if key in (*LISTS, *_OTHER_LISTS):
+        return _texts(key, value)
+    if key in SWITCHES:
+        if value not in (True, False):
+            raise OptionError(f"{key} must be True or False, not {value!r}.")
+        return bool(value)
+    if key == "where":
+        if not isinstance(value, Mapping):
+            raise OptionError(f"where must map columns to values, such as {{'Status': ['CLOSED']}}, not {value!r}.")
+        return {tidy(name): _texts(key, values) for name, values in value.items()}
+    if key in ("merge_within", "alarm_memory"):
+        if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+            raise OptionError(f"{flag(key)} must be a time above zero, in days where times are dates, not {value!r}.")
+        return float(value)
+    if isinstance(value, list | tuple | set | dict):
+        raise OptionError(f"{flag(key)} takes one value, not {value!r}.")
+    return tidy(value)
 
-    def times(self) -> pd.Series:
-        """The column of times, joined with the column "date" if it has only the time of day."""
-        times, name = self.require("time"), find_name("date", self.left)
-        if name and (joined := with_time_of_day(self.frame[name], times)) is not None:
-            self.pop(name)
-            return joined
-        return times
 
-    def missing(self, role: str) -> DataError:
-        key = f"event_{role}" if self.title == "events" and role in ("unit", "time") else role
-        name = self.layout.get(key, self.layout.get(role, role))
-        return DataError(
-            f"The {self.title} have no column {name!r}.{suggestion(name, self.left)} Their columns are "
-            f"{listed(self.names, 30)}. Add it, or name the right one with --{key.replace('_', '-')} "
-            f"({key}= in Python)."
-        )
+def _texts(key: str, value: Any) -> list[str]:
+    if isinstance(value, Mapping) or not (pd.api.types.is_scalar(value) or pd.api.types.is_list_like(value)):
+        raise OptionError(f"{flag(key)} takes a value or a list of them, not {value!r}.")
+    return list(dict.fromkeys(map(tidy, [value] if pd.api.types.is_scalar(value) else value)))
+
+
+def _check_codes(layout: Mapping[str, Any]) -> None:
+    meanings: dict[str, str] = {}
+    for key in CODES:
+        if key in layout and layout.get("all_failed"):
+            raise OptionError(f"With --all-failed every row is a failure, so leave out either that or {flag(key)}.")
+        for code in layout.get(key, ()):
+            if meanings.setdefault(value_key(code), key) != key:
+                raise OptionError(f"{listed([code])} is in both {flag(meanings[value_key(code)])} and {flag(key)}.")

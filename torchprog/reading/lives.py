@@ -6,13 +6,18 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from torchprog.arrays import Floats, Integers, Mask
 from torchprog.reading.alarms import Alarms
 from torchprog.reading.cells.labels import Label
 from torchprog.reading.rules import Limit
-from torchprog.reading.shared import Shared, gathering
+from torchprog.reading.shared import BY_READING, Shared, gathering, window_rows
+
+_BY_UNIT = (
+    *("age", "failed", "entry", "mode", "covariate_values", "installed"),
+    *("replaced", "removed", "count", "last_good", "groups", "machines"),
+)
 
 
 @gathering
@@ -52,6 +57,8 @@ class Lives:
         limits: The values of sensors at which a unit has failed.
         layout: The keywords with which the tables were read.
         ignored: The tables' columns that were left out, each with the reason.
+        ledger: For the events and the replacements, how many rows met each fate.
+        source: What `updated` needs of the tables, where the lives alone do not tell it.
         standard: Whether a `Schema` has put it into the form in which models see it.
     """
 
@@ -82,6 +89,8 @@ class Lives:
     limits: tuple[Limit, ...] = ()
     layout: Mapping[str, Any] = field(default_factory=dict)
     ignored: Mapping[str, str] = field(default_factory=dict)
+    ledger: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
+    source: Any = None
     standard: bool = False
 
     def __len__(self) -> int:
@@ -117,6 +126,21 @@ class Lives:
         """`dataclasses.replace`, but shared readings stay shared."""
         return type(self)(**vars(self) | changes)
 
+    def select(self, index: ArrayLike | slice) -> Self:
+        """Take units by position, mask or slice. A position may repeat."""
+        chosen = chosen_positions(len(self), index)
+        offsets = np.concatenate([[0], np.cumsum(self.lengths[chosen])])
+        changes = {name: None if (each := getattr(self, name)) is None else each[chosen] for name in _BY_UNIT} | {
+            "source": None,
+            "offsets": offsets,
+            "units": tuple(self.units[i] for i in chosen),
+            "categories": {name: levels[chosen] for name, levels in self.categories.items()},
+            "alarms": self.alarms and self.alarms.select(chosen),
+        }
+        if self.shared:
+            return self.changed(**changes, **dict.fromkeys(BY_READING, self.shared.select(chosen)))
+        return self._with_rows(window_rows(self.offsets[chosen], offsets), **changes)
+
     def to_frames(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The readings and the events, which `from_frames(readings, events, conditions=fleet.conditions)` inverts."""
         ids, owner = pd.Series(self.units).to_numpy(), self.owner
@@ -128,7 +152,11 @@ class Lives:
             events["mode"] = np.array([*self.modes, None], dtype=object)[self.mode]
         if self.entry.any():
             events["entry"] = self.entry
+        extras = {"last_good": self.last_good, "count": self.count, "group": self.groups, "removed": self.removed}
+        events |= {name: column for name, column in extras.items() if column is not None}
         if self.installed is not None:
+            if self.last_good is not None:
+                events["last_good"] = self._moments(self.last_good, np.arange(len(self)))
             events["installed"] = self.installed
         events |= dict(zip(self.covariates, self.covariate_values.T, strict=True)) | dict(self.categories)
         return pd.DataFrame(readings), pd.DataFrame(events)
@@ -137,3 +165,13 @@ class Lives:
         if self.installed is None:
             return ages
         return self.installed[owner] + np.round(ages * 86_400e6).astype("timedelta64[us]")
+
+    def _with_rows(self, rows: Integers, **changes: Any) -> Self:
+        return self.changed(**changes, **{name: getattr(self, name).take(rows, axis=0) for name in BY_READING})
+
+
+def chosen_positions(count: int, index: ArrayLike | slice) -> Integers:
+    """Positions, a mask or a slice, as positions."""
+    if isinstance(index, slice):
+        return np.arange(count)[index]
+    return np.arange(count)[np.asarray(index)] if np.size(index) else np.arange(0)

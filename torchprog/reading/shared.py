@@ -36,7 +36,9 @@ class Shared:
 
     def gather(self, name: str, offsets: Integers) -> Floats:
         """One of the three arrays, with a row for each reading of each life."""
-        gathered = getattr(self, name).take(window_rows(self.first, offsets), axis=0)
+        gathered = getattr(self, name)
+        if offsets[-1] != len(gathered) or not np.array_equal(self.first, offsets[:-1]):
+            gathered = gathered.take(window_rows(self.first, offsets), axis=0)
         if name == "times":
             return (gathered - np.repeat(self.origin, np.diff(offsets))) / self.ticks_per_unit
         return gathered

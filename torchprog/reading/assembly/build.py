@@ -1,211 +1,273 @@
-"""Joining the two tables, and checking that they tell one story."""
+"""From the tables to lives: the steps in their order, and the checks that the tables tell one story."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from torchprog.arrays import Floats, Integers, Mask
-from torchprog.errors import DataError, DataWarning, OptionError
-from torchprog.reading.assembly import facts
-from torchprog.reading.assembly.clock import Clock, warn_of_coded_dates
-from torchprog.reading.assembly.facts import Fact, Owners
-from torchprog.reading.assembly.readings import measurements, one_row_a_time, side_by_side, widened
-from torchprog.reading.assembly.spans import Spans, lives_between_events, numbered_lives, one_life
-from torchprog.reading.assembly.units import match_units
-from torchprog.reading.cells.labels import Label, find_name, listed, to_flags
-from torchprog.reading.layout import UNIT_ROLES, Columns, checked
+from torchprog.errors import DataError, DataWarning
+from torchprog.reading.assembly import doubts, facts
+from torchprog.reading.assembly.clock import Fact
+from torchprog.reading.assembly.counts import dealt_out, find_counts
+from torchprog.reading.assembly.cut import cut_lives
+from torchprog.reading.assembly.facts import Owners
+from torchprog.reading.assembly.outcomes import BLANK, FAILURE, REMOVAL, RENEWAL
+from torchprog.reading.assembly.passing import find_limits, passages
+from torchprog.reading.assembly.readings import measure, windows
+from torchprog.reading.assembly.records import Records
+from torchprog.reading.assembly.signals import with_alarms
+from torchprog.reading.assembly.single import is_numbered, single_lives
+from torchprog.reading.assembly.spans import Spans, paired
+from torchprog.reading.cells.labels import find_name, listed, natural_key
+from torchprog.reading.columns import Fate
+from torchprog.reading.layout import SIDE_TABLES, checked, flag
 from torchprog.reading.lives import Lives
-
-_REPAIRED = " If each row ends a life, after which the unit is as new, say --repaired (repaired=True in Python)."
+from torchprog.reading.rules import Limit
+from torchprog.reading.shared import BY_READING, Shared
+from torchprog.reading.tables import Frames, Tables
 
 
 def assemble(
-    reading_frame: pd.DataFrame | None, event_frame: pd.DataFrame | None, keywords: Mapping[str, Any]
+    frames: Frames,
+    keywords: Mapping[str, Any],
+    *,
+    strict: bool = True,
+    known_until: str | None = None,
+    moving: bool = False,
 ) -> Lives:
-    """The lives that the tables tell of."""
-    layout = checked(keywords)
-    ignored: dict[str, str] = {}
-    readings = widened(Columns(reading_frame, "readings", layout), ignored)
-    events = Columns(event_frame, "events", layout)
-    known = [*readings.names, *events.names, *ignored]
-    if absent := [name for name in layout.get("ignore", ()) if not find_name(name, dict.fromkeys(known))]:
-        raise OptionError(f"Neither table has the column {listed(absent)}, which is named in ignore.")
-    read_unit, event_unit = (table.require("unit") if table.names else pd.Series([]) for table in (readings, events))
-    read_time = readings.times() if readings.names else None
-    failed, mode, entry, installed = (facts.find_fact(role, readings, events, read_unit) for role in UNIT_ROLES)
-    end = _event_times(events, failed)
-    columns = [read_time, *(fact.column for fact in (end, installed, entry) if fact)]
-    clock = Clock(columns, layout.get("day_first"))
-    ticks, end_ticks = clock.ticks(read_time, len(readings)), clock.ticks(end.column if end else None, len(events))
-    untimed = np.isnan(ticks), np.isnan(end_ticks) & (end is not None)
-    ids, read, logged = match_units(read_unit, event_unit, untimed, layout.get("run_to_failure", False))
-    owners, spans = _lives(ids, readings, read, ticks, events, logged, end_ticks)
-    units = owners.units
+    """The lives that the tables tell of.
 
-    last = np.full(len(units) + 1, np.nan)
-    np.fmax.at(last, owners.read, ticks)
-    stop = owners.once(end, end_ticks, _REPAIRED) if end else np.full(len(units), np.nan)
-    has_failed = _outcomes(failed, owners, ticks, last[:-1], stop, end is not None, layout)
-    stop = np.where(np.isnan(stop), last[:-1], stop)
-    _refuse(np.isnan(stop), units, "have neither readings nor a time in the events. Give their ages.")
-    start = _starts(installed, clock, owners, spans, ticks, stop, ignored)
-    if installed and not clock.calendar and installed.column.name not in ignored:
-        layout["installed"] = installed.column.name
-    age = (stop - start) / clock.ticks_per_unit
-    _refuse(age < 0, units, "end at a negative age. Times are ages, counted from 0 or from the column 'installed'.")
-    _refuse(has_failed & (age == 0), units, "failed at the age 0. Give their true ages, or remove them.")
-    if has_failed.any() and not (clock.calendar or entry or installed):
-        warn_of_coded_dates(np.append(ticks, stop))
-    entered = _entries(entry, clock, owners, start)
-    _refuse(entered > age, units, "have an entry later than their end. Entry is the age at which observation began.")
+    Args:
+        frames: The tables.
+        keywords: Those of `Layout`.
+        strict: Whether a code or a filter that fits no row is a mistake.
+        known_until: A time until which running units have survived, though later rows are read.
+        moving: Whether a running unit's age moves on with readings that are later than its events row.
+    """
+    layout = checked(keywords) | {title: True for title in SIDE_TABLES if getattr(frames, title) is not None}
+    records = Records(Tables(frames, layout, strict))
+    if not any((rows.machine >= 0).any() for rows in records.rows.values()):
+        cause = "Check that the export is complete" + " and that --as-of is not too early" * ("as_of" in layout)
+        raise DataError(f"The tables have no rows, so there is no unit. {cause}.")
+    clock = records.clock
+    today = np.fmax(records.as_of, clock.moment({"as_of": known_until} if known_until else {}, "as_of"))
+    cut = records.repaired and not is_numbered(records)
+    spans = cut_lives(records, today) if cut else single_lives(records, today, moving)
+    whole = spans
+    since = _observed_from(records, spans, cut)
+    if not (kept := ~(spans.stop < since)).all():
+        if not cut:
+            records.events.table.note(~np.append(kept, True)[spans.of_event], Fate.TOO_EARLY)
+        spans, since = spans.keeping(kept), since[kept]
+    if not len(spans):
+        raise DataError("No life lies within the tables' time. Check --observed-from and --as-of, and the codes.")
+    owners = _owners(records, spans, cut)
+    owners.refuse(np.isnan(spans.stop), "have neither readings nor a time in the events. Give their ages.")
+    negative = "end at a negative age. Times are ages, counted from 0 or from the column 'installed'."
+    early = f"end before their installation, at a negative age. Mend the row, or see {flag('installed')}."
+    owners.refuse(spans.stop < spans.start, early if records.installed else negative)
 
-    static = facts.modes(mode, owners, has_failed) | facts.covariates(readings, events, owners, ignored)
-    sensors, conditions = measurements(readings, ignored)
-    values = side_by_side([*sensors.values(), *conditions.values()], len(readings))
-    owner = owners.read
-    if not (kept := _within_life(owners, ticks, start, stop, has_failed, clock)).all():
-        owner, ticks, values = owner[kept], ticks[kept], values[kept]
-    times = (ticks - start[owner]) / clock.ticks_per_unit
-    merge = layout.get("duplicates", "error")
-    owner, times, values = one_row_a_time(owner, times, values, [*sensors, *conditions], units, merge)
-    fields: dict[str, Any] = {
-        "units": tuple(units),
-        "offsets": np.searchsorted(owner, np.arange(len(units) + 1)),
-        "times": times,
-        "sensors": tuple(sensors),
-        "values": np.ascontiguousarray(values[:, : len(sensors)]),
-        "conditions": tuple(conditions),
-        "condition_values": values[:, len(sensors) :].copy(),
-        "age": age,
-        "failed": has_failed,
-        "entry": entered,
-        "installed": clock.dates(start) if clock.calendar else None,
-        "replaced": spans.past if spans.past.any() else None,
-        "layout": layout,
-        "ignored": ignored,
-    }
-    return Lives(**static, **fields)
+    count, groups = find_counts(owners), _groups(owners)
+    fields = facts.covariates(owners)
+    measured = measure(records, spans)
+    first, offsets = windows(measured, spans)
+    _warn_of_strays(records, whole, measured.holder, measured.tick)
+    limits, labelled = find_limits(records, measured), facts.modes(owners, spans.kind == FAILURE)
+    if limits and not records.parts:
+        spans, labelled = _with_passages(records, spans, labelled, limits, *passages(records, measured, first, offsets))
+        first, offsets = windows(measured, spans)
+    first_read = np.where(np.diff(offsets) > 0, np.append(measured.tick, np.nan)[first], np.nan)
+    measured, alarms = with_alarms(records, spans, measured)
+    if alarms:
+        first, offsets = windows(measured, spans)
+
+    failed, age = spans.kind == FAILURE, (spans.stop - spans.start) / clock.ticks_per_unit
+    entry = _entries(owners, cut, since, first_read)
+    owners.refuse(entry > age, "have an entry later than their end. Entry is the age at which observation began.")
+    sensors = len(measured.sensors)
+    values = np.ascontiguousarray(measured.values[:, :sensors]), measured.values[:, sensors:].copy()
+    shared = Shared(measured.tick, *values, first, spans.start, clock.ticks_per_unit)
+    held: dict[str, Any] = dict.fromkeys(BY_READING, shared)
+    if len(records.parts) < 2 or records.parts_are_read:
+        held = {name: shared.gather(name, offsets) for name in BY_READING}
+    if records.installed and not clock.calendar and records.installed.column.name not in records.ignored:
+        layout["installed"] = records.installed.column.name
+    if records.log and records.events.table.names:
+        layout["events"] = True
+    machines = np.array(records.ids, dtype=object)[spans.machine] if records.parts and cut else None
+    lives = Lives(
+        **fields | labelled | held,
+        units=tuple(owners.names),
+        offsets=offsets,
+        sensors=tuple(measured.sensors),
+        conditions=tuple(measured.conditions),
+        age=age,
+        failed=failed,
+        entry=np.where(spans.unknown, age, entry),
+        installed=clock.dates(spans.start) if clock.calendar else None,
+        replaced=_if_any(spans.past),
+        removed=_if_any((spans.kind == REMOVAL) & ~spans.past),
+        count=None if count is None else count.astype(np.int64),
+        last_good=_last_good(owners, failed, age, entry),
+        groups=groups,
+        machines=machines,
+        component=records.component,
+        alarms=alarms,
+        limits=limits,
+        layout={key: value for key, value in layout.items() if key != "as_of"},
+        ignored=records.ignored,
+        ledger=_ledger(records),
+    )
+    _warn(records, owners, lives, spans)
+    return dealt_out(lives)
 
 
-def _event_times(events: Columns, failed: Fact | None) -> Fact | None:
-    """None for a register of units, which has neither times nor outcomes."""
-    logged_outcome = failed is not None and failed.logged
-    if not events.find("time") and not logged_outcome and "event_time" not in events.layout:
-        if len(events) and failed is None and not events.layout.get("run_to_failure"):
-            message = "The events have no column 'time' or 'failed', so every unit is running at its last reading."
-            warnings.warn(message, DataWarning, stacklevel=2)
+def _owners(records: Records, spans: Spans, cut: bool) -> Owners:
+    lives = {"events": spans.of_event}
+    named = [*records.layout.get("covariates", ()), *map(records.layout.get, ("count", "group"))]
+    among = [fact for fact in (records.mode, records.entry) if fact and fact.title == "readings"]
+    if (among or any(find_name(name, records.readings.table.left) for name in named)) and not (
+        records.parts and not records.parts_are_read
+    ):
+        holder, tick = spans.of_reading, records.readings.tick
+        life = np.searchsorted(
+            paired(spans.holder, np.where(spans.past & cut, spans.stop, np.inf)), paired(holder, tick)
+        )
+        inside = (np.append(spans.holder, -2)[life] == holder) & (
+            records.running | (tick == np.append(spans.stop, 0)[life])
+        )
+        lives["readings"] = np.where(inside, life, -1)
+    return Owners(records, spans, lives)
+
+
+def _observed_from(records: Records, spans: Spans, cut: bool) -> Floats:
+    """The tick from which each life's failure would have been recorded. An asset's entry holds for all its lives."""
+    since = np.full(len(spans), records.clock.moment(records.layout, "observed_from"))
+    if cut and records.entry and records.entry.title == "assets":
+        return np.fmax(since, Owners(records, spans, {}).once(records.entry, records.clock.ticks(records.entry)))
+    return since
+
+
+def _entries(owners: Owners, cut: bool, since: Floats, first_read: Floats) -> Floats:
+    records, start = owners.records, owners.spans.start
+    fact, clock, ages = records.entry, records.clock, np.zeros(len(start))
+    if fact is None and records.layout.get("entry", "").lower() == "first":
+        since = np.fmax(since, first_read)
+    elif fact and not (cut and fact.title == "assets"):
+        if clock.holds_dates(fact):
+            since = np.fmax(since, owners.once(fact, clock.ticks(fact)))
+        else:
+            ages = np.nan_to_num(owners.once(fact, clock.numbers(fact), of_life=True))
+            owners.refuse(ages < 0, "have a negative entry. Entry is the age at which observation began.")
+    ages = np.fmax(ages, (since - start) / clock.ticks_per_unit)
+    return np.fmin(ages, (records.as_of - start) / clock.ticks_per_unit)
+
+
+def _last_good(owners: Owners, failed: Mask, age: Floats, entry: Floats) -> Floats | None:
+    records = owners.records
+    if records.last_good is None:
         return None
-    if not events.names:
-        return None
-    if failed is None and not events.layout.get("run_to_failure"):
-        raise events.missing("failed")
-    return Fact(events.times(), True)
-
-
-def _lives(
-    ids: list[Label], readings: Columns, read: Integers, ticks: Floats, events: Columns, logged: Integers, end: Floats
-) -> tuple[Owners, Spans]:
-    layout, rows, event_rows = readings.layout, read >= 0, logged >= 0
-    if not rows.any() and not event_rows.any():
-        raise DataError("The tables have no rows, so there is no unit. Check that the export is complete.")
-    # A lone events column named "life" is more likely a lifetime than a count of lives.
-    if "life" in layout or (readings.find("life") and (events.find("life") or not events.names)):
-        numbers = [
-            table.require("life")[kept] if table.names else None
-            for table, kept in ((readings, rows), (events, event_rows))
-        ]
-        spans = numbered_lives(read[rows], numbers[0], logged[event_rows], numbers[1])
-    elif layout.get("repaired"):
-        spans = lives_between_events(read[rows], ticks[rows], logged[event_rows], end[event_rows])
-    else:
-        spans = one_life(len(ids), read[rows], logged[event_rows])
-    read, logged = read.copy(), logged.copy()
-    read[rows], logged[event_rows] = spans.of_reading, spans.of_event
-    return Owners(spans.names(ids), read, logged), spans
-
-
-def _outcomes(
-    failed: Fact | None, owners: Owners, ticks: Floats, last: Floats, stop: Floats, timed: bool, layout: dict[str, Any]
-) -> Mask:
-    default = layout.get("run_to_failure", False)
-    if failed is None:
-        return np.full(len(last), default)
-    flags = to_flags(failed.column)
-    if not failed.logged:
-        flags = np.where(ticks == last[owners.read], flags, np.nan)
-    outcome = owners.once(failed, flags, _REPAIRED)
-    if failed.logged and timed:
-        _refuse((outcome == 1) & np.isnan(stop), owners.units, "failed, but have no time. Give the time of failure.")
-        if not default and (blank := np.isnan(outcome) & ~np.isnan(stop)).any():
-            names = listed(unit for unit, each in zip(owners.units, blank, strict=True) if each)
-            message = f"Units {names} have an empty cell in {failed.column.name!r}, and are taken as still running."
-            warnings.warn(message, DataWarning, stacklevel=2)
-    return np.where(np.isnan(outcome), default, outcome == 1)
-
-
-def _starts(
-    installed: Fact | None,
-    clock: Clock,
-    owners: Owners,
-    spans: Spans,
-    ticks: Floats,
-    stop: Floats,
-    ignored: dict[str, str],
-) -> Floats:
-    """The tick at which each unit's age was zero."""
-    start = spans.start
-    if installed and clock.holds_dates(installed.column) and not clock.calendar:
-        ignored[str(installed.column.name)] = "holds dates, while the times are ages"
-    elif installed:
-        start = np.fmax(start, owners.once(installed, clock.ticks(installed.column, len(installed.column))))
-    if not clock.calendar:
-        return np.nan_to_num(start)
-    if (unknown := np.isnan(start)).any():
-        first = np.append(stop, np.nan)
-        np.fmin.at(first, owners.read, ticks)
-        names = listed(unit for unit, each in zip(owners.units, unknown, strict=True) if each)
+    ticks = owners.once(
+        records.last_good, np.where(records.events.kind == FAILURE, records.sound, np.nan), of_life=True
+    )
+    logged = np.isin(np.arange(len(age)), owners.spans.of_event[records.events.kind == FAILURE])
+    if (blank := failed & logged & np.isnan(ticks)).any():
         message = (
-            f"Units {names} have no installation date, so their ages count from their first reading. If they are "
-            "older, give the dates in a column 'installed' (or name it with --installed)."
+            f"Units {owners.listed(blank)} have an empty cell in {records.last_good.column.name!r}, so they may have "
+            "failed at any earlier age. Where the time of a failure is exact, give it in both columns."
         )
         warnings.warn(message, DataWarning, stacklevel=2)
-        start = np.where(unknown, first[:-1], start)
-    return start
+    sound = np.fmax((ticks - owners.spans.start) / records.clock.ticks_per_unit, entry)
+    return np.where(failed & logged, sound, age)
 
 
-def _entries(entry: Fact | None, clock: Clock, owners: Owners, start: Floats) -> Floats:
-    if entry is None:
-        return np.zeros_like(start)
-    if clock.holds_dates(entry.column):
-        ages = (owners.once(entry, clock.ticks(entry.column, len(entry.column))) - start) / clock.ticks_per_unit
-        return np.nan_to_num(ages).clip(0)
-    ages = np.nan_to_num(owners.once(entry, clock.numbers(entry.column)))
-    _refuse(ages < 0, owners.units, "have a negative entry. Entry is the age at which observation began.")
-    return ages
+def _groups(owners: Owners) -> np.ndarray | None:
+    records = owners.records
+    if (name := records.layout.get("group")) is None:
+        return None
+    tables = records.tables.assets, records.tables.events, records.tables.readings
+    for table in tables:
+        if found := find_name(name, table.names):
+            if not find_name(name, records.layout.get("covariates", ())):
+                table.take(found)
+            return owners.texts(Fact(table.frame[found], table.title))
+    raise next(table for table in tables if table.names).missing("group")
 
 
-def _within_life(owners: Owners, ticks: Floats, start: Floats, stop: Floats, failed: Mask, clock: Clock) -> Mask:
-    """The readings to keep."""
-    owner, known = owners.read, owners.read >= 0
-    early, late = known & (ticks < start[owner]), known & (ticks > stop[owner])
+def _with_passages(
+    records: Records, spans: Spans, labelled: dict[str, Any], limits: tuple[Limit, ...], tick: Floats, which: Integers
+) -> tuple[Spans, dict[str, Any]]:
+    """Where no row gives a life's outcome, it failed when it passed a limit. Several limits are its modes."""
+    told = records.failed or records.last_good or records.layout.get("all_failed")
+    passed = ~np.isnan(tick) & ((spans.kind == BLANK) | (not told)) & ~(records.repaired and bool(told))
+    spans = replace(spans, stop=np.where(passed, tick, spans.stop), kind=np.where(passed, FAILURE, spans.kind))
+    if len(limits) > 1 and passed.any() and not labelled["modes"]:
+        names = [limit.sensor for limit in limits]
+        names = names if len(set(names)) == len(names) else records.layout["limit"]
+        modes = sorted({names[k] for k in which[passed]}, key=natural_key)
+        index = np.array([modes.index(name) if name in modes else -1 for name in names])
+        labelled = {"modes": tuple(modes), "mode": np.where(passed, index[which], -1)}
+    return spans, labelled
+
+
+def _warn_of_strays(records: Records, spans: Spans, holder: Integers, tick: Floats) -> None:
+    """Of the readings that belong to no life."""
+    if not len(tick) or not len(spans):
+        return
+    size = max(holder.max(), spans.holder.max()) + 1
+    machine, last = np.full(size, -1), np.zeros(size, np.int64)
+    begin, end = np.full(size, np.inf), np.full(size, -np.inf)
+    np.minimum.at(begin, spans.holder, spans.start)
+    np.maximum.at(end, spans.holder, spans.stop)
+    machine[spans.holder], last[spans.holder] = spans.machine, spans.kind
+    early, late = (tick < begin[holder]) & (machine[holder] >= 0), (tick > end[holder]) & (machine[holder] >= 0)
+    if not early.any() and not late.any():
+        return
     for rows, when, remedy in (
         (early, "from before the age 0", ""),
-        (late & failed[owner], "after failure", " If the units were repaired, say --repaired (repaired=True)."),
-        (late & ~failed[owner], "later than the unit's events row", " To use them, bring its time up to date."),
+        (
+            late & (last[holder] == FAILURE),
+            "after failure",
+            " If the units were repaired, say --repaired (repaired=True).",
+        ),
+        (late & (last[holder] == REMOVAL), "after removal", ""),
+        (
+            late & (last[holder] <= RENEWAL),
+            "later than the unit's events row",
+            " To use them, bring its time up to date.",
+        ),
     ):
         if rows.any():
-            names, example = (
-                listed(owners.units[i] for i in np.unique(owner[rows]).tolist()),
-                ticks[rows][owner[rows].argmin()],
-            )
-            message = f"Leaving out {rows.sum()} readings {when}, of units {names} (one is at {clock.show(example)})."
-            warnings.warn(message + remedy, DataWarning, stacklevel=2)
-    return known & ~early & ~late
+            names = listed(records.ids[i] for i in np.unique(machine[holder[rows]]).tolist())
+            example = records.clock.show(tick[rows][0])
+            message = f"Leaving out {rows.sum()} readings {when}, of units {names} (one is at {example}).{remedy}"
+            warnings.warn(message, DataWarning, stacklevel=2)
 
 
-def _refuse(wrong: Mask, units: Sequence[Label], problem: str) -> None:
-    if wrong.any():
-        raise DataError(f"Units {listed(units[i] for i in np.flatnonzero(wrong).tolist())} {problem}")
+def _warn(records: Records, owners: Owners, lives: Lives, spans: Spans) -> None:
+    if (born_dead := lives.failed & (lives.age == 0)).any():
+        message = f"Units {owners.listed(born_dead)} failed at the age 0. They stay in the fleet, but no fit uses them."
+        warnings.warn(message, DataWarning, stacklevel=2)
+    if records.tables.strict:
+        if not (records.clock.calendar or records.entry or records.installed or "entry" in records.layout):
+            doubts.warn_of_coded_dates(np.append(records.readings.tick, spans.stop))
+        doubts.warn_of_heaps(lives, spans.stop / records.clock.ticks_per_unit)
+
+
+def _ledger(records: Records) -> dict[str, dict[str, int]]:
+    return {
+        rows.table.title: {
+            Fate(fate).name.lower().replace("_", " "): int(count)
+            for fate, count in enumerate(np.bincount(rows.table.fates))
+            if count
+        }
+        for rows in (records.events, records.replacements)
+        if len(rows.table.fates)
+    }
+
+
+def _if_any(mask: Mask) -> Mask | None:
+    return mask if mask.any() else None

@@ -1,19 +1,68 @@
-"""The readings table as arrays: which columns are sensors, the long form, and rows that repeat."""
+"""The readings table as arrays: which columns are sensors, rows that repeat, and each life's window."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from torchprog.arrays import Floats, Integers
+from torchprog.arrays import Floats, Integers, Mask
 from torchprog.errors import DataError, DataWarning
-from torchprog.reading.cells.labels import Label, find_name, fold, listed, suggestion, to_labels
+from torchprog.reading.assembly.outcomes import FAILURE
+from torchprog.reading.assembly.records import Records
+from torchprog.reading.assembly.spans import Spans, in_order, paired
+from torchprog.reading.cells.labels import find_name, listed, suggestion
 from torchprog.reading.cells.numbers import finite_numbers, is_numeric, split_numbers
-from torchprog.reading.formats.limits import check_cells
-from torchprog.reading.layout import UNIT_ROLES, Columns
+from torchprog.reading.columns import Columns
 
 _BLOCK = 8192
+
+
+class Measured(NamedTuple):
+    """The readings, sorted by holder and tick. `values` has the sensors and then the conditions."""
+
+    holder: Integers
+    tick: Floats
+    values: Floats
+    sensors: list[str]
+    conditions: list[str]
+
+
+def measure(records: Records, spans: Spans) -> Measured:
+    """The rows at which a machine ran, one for each time."""
+    rows = records.readings
+    sensors, conditions = measurements(rows.table, records.ignored)
+    names = [*sensors, *conditions]
+    values = side_by_side([*sensors.values(), *conditions.values()], len(rows.table))
+    kept = np.flatnonzero((spans.of_reading >= 0) & records.running)
+    step, gap = np.diff(spans.of_reading[kept]), np.diff(rows.tick[kept])
+    if shuffled := ((step < 0) | ((step == 0) & (gap < 0))).any():
+        kept = kept[in_order(spans.of_reading[kept], rows.tick[kept], stable=False)]
+    if shuffled or len(kept) < len(values):
+        values = values.take(kept, axis=0)
+    holder, tick = spans.of_reading[kept], rows.tick[kept]
+
+    def clash(row: int, column: int) -> str:
+        when = f"{'' if records.clock.calendar else 'the age '}{records.clock.show(tick[row])}"
+        return f"Unit {records.ids[rows.machine[kept[row]]]!r} has two different values of {names[column]!r} at {when}"
+
+    starts = np.flatnonzero((np.diff(holder, prepend=-1) != 0) | (np.diff(tick, prepend=0) != 0))
+    if len(starts) < len(tick):
+        values = _merged(values, starts, rows.kind[kept] == FAILURE, records.layout.get("duplicates", "error"), clash)
+        holder, tick = holder[starts], tick[starts]
+    return Measured(holder, tick, values, list(sensors), list(conditions))
+
+
+def windows(measured: Measured, spans: Spans) -> tuple[Integers, Integers]:
+    """The first row of each life's readings, and the offsets of windows laid end to end."""
+    if not len(measured.tick):
+        return np.zeros(len(spans), np.int64), np.zeros(len(spans) + 1, np.int64)
+    keys = paired(measured.holder, measured.tick)
+    start = np.where(spans.follows, np.nextafter(spans.start, np.inf), spans.start)
+    first = np.searchsorted(keys, paired(spans.holder, start))
+    stop = np.searchsorted(keys, paired(spans.holder, spans.stop), side="right")
+    return first, np.concatenate([[0], np.cumsum((stop - first).clip(0))])
 
 
 def measurements(table: Columns, ignored: dict[str, str]) -> tuple[dict[str, Floats], dict[str, Floats]]:
@@ -37,6 +86,8 @@ def measurements(table: Columns, ignored: dict[str, str]) -> tuple[dict[str, Flo
         else:
             ignored[name] = f"holds text, such as {listed([text[0].as_py()])}"
             message = f"The readings column {name!r} {ignored[name]}, so it is not a sensor."
+            if not find_name(layout.get("unit", "unit"), table.names):
+                message += " If it names machines, say so with --unit."
             warnings.warn(message, DataWarning, stacklevel=2)
     return sensors, conditions
 
@@ -50,38 +101,26 @@ def side_by_side(columns: Sequence[Floats], rows: int) -> Floats:
     return values
 
 
-def one_row_a_time(
-    owner: Integers, times: Floats, values: Floats, names: Sequence[str], units: Sequence[Label], duplicates: str
-) -> tuple[Integers, Floats, Floats]:
-    """Sort the rows by unit and time, and merge those of one unit at one time."""
-    step, gap = np.diff(owner), np.diff(times)
-    if ((step < 0) | ((step == 0) & (gap < 0))).any():
-        # Sorting 16-bit keys is a radix sort, in linear time.
-        key = owner.astype(np.uint16) if len(units) <= 2**16 else owner
-        order = np.argsort(times)
-        order = order[np.argsort(key[order], kind="stable")]
-        owner, times, values = owner[order], times[order], values.take(order, axis=0)
-        step, gap = np.diff(owner), np.diff(times)
-    fresh = (step != 0) | (gap != 0)
-    if fresh.all():
-        return owner, times, values
-    starts = np.flatnonzero(np.concatenate([[True], fresh]))
+def _merged(values: Floats, starts: Integers, failure: Mask, how: str, clash: Callable[[int, int], str]) -> Floats:
+    """One row for each run that begins at `starts`. A failure's row supersedes the others: the meter stalled."""
+    if failure.any():
+        final = np.logical_or.reduceat(failure[:, None] & ~np.isnan(values), starts)
+        values = np.where(final.repeat(np.diff(starts, append=len(values)), 0) & ~failure[:, None], np.nan, values)
     low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
-    clash = low < high
-    if duplicates == "error" and clash.any():
-        row, column = np.argwhere(clash)[0]
+    differ = low < high
+    if how == "error" and differ.any():
+        row, column = np.argwhere(differ)[0]
         raise DataError(
-            f"Unit {units[owner[starts[row]]]!r} has two different values of {names[column]!r} at the age "
-            f"{times[starts[row]]:.10g}: {low[row, column]} and {high[row, column]} ({clash.any(1).sum()} such times "
-            "in all). Remove the wrong rows, or merge them with --duplicates mean, min or max (duplicates= in Python). "
-            "If the unit's clock restarted after a repair, number its lives in a column 'life'."
+            f"{clash(starts[row], column)}: {low[row, column]} and {high[row, column]} ({differ.any(1).sum()} such "
+            "times in all). Remove the wrong rows, or if a meter stalled, merge them with --duplicates mean, min or "
+            "max (duplicates= in Python). If the rows are of several machines, name their ids with --unit; if the "
+            "clock restarted after a repair, number the lives in a column 'life'."
         )
-    merged = high if duplicates == "max" else low
-    if duplicates == "mean":
-        seen = ~np.isnan(values)
-        total, count = np.add.reduceat(np.where(seen, values, 0), starts), np.add.reduceat(seen * 1, starts)
-        merged = np.where(clash, total / np.maximum(count, 1), low)
-    return owner[starts], times[starts], merged
+    if how != "mean":
+        return high if how == "max" else low
+    seen = ~np.isnan(values)
+    total, count = np.add.reduceat(np.where(seen, values, 0), starts), np.add.reduceat(seen * 1, starts)
+    return np.where(differ, total / np.maximum(count, 1), low)
 
 
 def _named(columns: dict[str, pd.Series], kind: str, table: Columns) -> dict[str, Floats]:
@@ -102,33 +141,3 @@ def _named(columns: dict[str, pd.Series], kind: str, table: Columns) -> dict[str
             if rows:
                 warnings.warn(f"No reading has the tag {name!r}, so it is empty.", DataWarning, stacklevel=2)
     return chosen
-
-
-def widened(table: Columns, ignored: dict[str, str]) -> Columns:
-    """The long form (unit, time, tag, value) with one column a tag. Any other table stays as it is."""
-    layout = table.layout
-    tag = table.find("tag") or find_name("sensor", table.left)
-    if not table.names or not ((tag and table.find("value")) or "tag" in layout or "value" in layout):
-        return table
-    codes, tags = to_labels(table.pop(tag) if tag else table.require("tag"))
-    value = table.require("value")
-    keys = [name for role in ("unit", "time", "life") if (name := table.find(role))]
-    if not keys:
-        raise table.missing("unit")
-    keys += [name for name in table.left if fold(name) == "date" and name not in keys]
-    named = [*layout.get("covariates", ()), *layout.get("conditions", ())]
-    kept = {*keys, *map(table.find, UNIT_ROLES), *(find_name(name, table.left) for name in named)}
-    if others := [name for name in table.left if name not in kept]:
-        ignored |= dict.fromkeys(others, "not part of the long form")
-        warnings.warn(f"The readings are in long form, so {listed(others)} is not used.", DataWarning, stacklevel=2)
-    # A tag that repeats at one time gets a row of its own, and is merged or refused like any repeated row.
-    moment = table.frame.groupby(keys, sort=False, dropna=False, observed=True).ngroup().to_numpy()
-    repeat = pd.Series(moment).groupby(moment * (len(tags) + 1) + codes).cumcount().to_numpy()
-    _, first, row = np.unique(repeat * len(table) + moment, return_index=True, return_inverse=True)
-    check_cells(len(first), len(tags))
-    wide = table.frame[[name for name in table.left if name in kept]].iloc[first].reset_index(drop=True)
-    source = np.full((len(tags) + 1, len(first)), -1, np.int32)
-    source[codes, row] = np.arange(len(table))
-    cells = value.astype(float).array if pd.api.types.is_numeric_dtype(value) else value.array
-    columns = {str(name): cells.take(source[i], allow_fill=True) for i, name in enumerate(tags)}
-    return Columns(pd.concat([wide, pd.DataFrame(columns)], axis=1), table.title, layout, long=True)

@@ -1,73 +1,83 @@
-"""Splitting the record of a unit that was repaired into lives, each of which becomes a unit of the fleet."""
+"""The lives that the records are cut into, each as a span of its machine's clock."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from typing import Self
 
 import numpy as np
-import pandas as pd
-from numpy.typing import NDArray
 
-from torchprog.arrays import Floats, Integers
-from torchprog.errors import DataError
-from torchprog.reading.cells.labels import Label, fold, listed, natural_key, to_labels
+from torchprog.arrays import Floats, Integers, Mask
+from torchprog.reading.cells.labels import Label
 
 
 @dataclass(frozen=True)
 class Spans:
-    """Lives sorted by unit, the earliest first.
+    """Lives sorted by machine and part, the earliest first. Each array has one entry a life, but for `of_`.
 
     Attributes:
-        unit: The index of each life's unit, shape (lives,).
-        start: When the life before it ended, or NaN, shape (lives,).
-        of_reading: Shape (readings,).
-        of_event: Shape (events,).
+        machine: An index into the ids.
+        part: An index into the kinds of part, or -1.
+        holder: Whose readings it sees: its machine, its part, or itself.
+        start: The tick at which its age was zero.
+        stop: The tick at which it ended, or was last known to run.
+        kind: How it ended, as in `outcomes`.
+        follows: Whether it starts just as another ends, to which a reading of that moment belongs.
+        unknown: Whether nothing tells when it began, so that it may be predicted but not learned from.
+        past: Whether a later life has taken its place.
+        of_event: The life of each events row, or -1.
+        of_reading: The holder of each readings row, or -1.
     """
 
-    unit: Integers
+    machine: Integers
+    part: Integers
+    holder: Integers
     start: Floats
-    of_reading: Integers
+    stop: Floats
+    kind: Integers
+    follows: Mask
+    unknown: Mask
+    past: Mask
     of_event: Integers
+    of_reading: Integers
 
-    @property
-    def past(self) -> NDArray[np.bool_]:
-        """Whether another life of the same unit follows."""
-        return np.diff(self.unit, append=-1) == 0
+    def __len__(self) -> int:
+        return len(self.machine)
 
-    def names(self, units: list[Label]) -> list[Label]:
-        """A unit's latest life keeps its id, and the earlier ones are numbered."""
-        number = np.arange(len(self.unit)) - np.searchsorted(self.unit, self.unit) + 1
-        lives = zip(self.unit, number, self.past, strict=True)
-        return [f"{units[unit]} (life {count})" if past else units[unit] for unit, count, past in lives]
+    def keeping(self, kept: Mask) -> Self:
+        if kept.all():
+            return self
+        own = {each.name: getattr(self, each.name)[kept] for each in fields(self) if not each.name.startswith("of_")}
+        return replace(self, **own, of_event=np.append(np.where(kept, kept.cumsum() - 1, -1), -1)[self.of_event])
 
-
-def one_life(units: int, read: Integers, logged: Integers) -> Spans:
-    return Spans(np.arange(units), np.full(units, np.nan), read, logged)
-
-
-def lives_between_events(read: Integers, read_time: Floats, logged: Integers, logged_time: Floats) -> Spans:
-    """Each events row ends a life, on a clock that runs on. Readings after the last row are a life still running."""
-    units, times = np.concatenate([read, logged]), np.concatenate([read_time, np.nan_to_num(logged_time, nan=np.inf)])
-    is_event = np.arange(len(units)) >= len(read)
-    order = np.lexsort((is_event, times, units))
-    units, times, is_event = units[order], times[order], is_event[order]
-    same_unit = np.diff(units, prepend=-1) == 0
-    repeats = is_event & (times == np.roll(times, 1))
-    begins = ~same_unit | (np.roll(is_event, 1) & ~repeats)
-    life = np.empty(len(units), np.int64)
-    life[order] = np.cumsum(begins) - 1
-    start = np.where(same_unit, np.roll(times, 1), np.nan)[begins]
-    return Spans(units[begins], start, life[: len(read)], life[len(read) :])
+    def names(self, ids: list[Label], parts: list[Label]) -> list[Label]:
+        """The latest life keeps the id, which for a part is machine/part, and the earlier ones are numbered."""
+        fresh = np.flatnonzero((np.diff(self.machine, prepend=-1) != 0) | (np.diff(self.part, prepend=-2) != 0))
+        lengths, names = np.diff(fresh, append=len(self)).tolist(), []
+        suffixes = [f" (life {number})" for number in range(1, max(lengths, default=0))]
+        for machine, part, length in zip(self.machine[fresh].tolist(), self.part[fresh].tolist(), lengths, strict=True):
+            name = ids[machine] if part < 0 else f"{ids[machine]}/{parts[part]}"
+            names += [*map(str(name).__add__, suffixes[: length - 1]), name]
+        return names
 
 
-def numbered_lives(read: Integers, read_life: pd.Series | None, logged: Integers, life: pd.Series | None) -> Spans:
-    """Lives that a column of both tables tells apart."""
-    if (read_life is None and len(read)) or (life is None and len(logged)):
-        raise DataError("Only one table has a column that numbers the lives. Add it to the other, or remove it.")
-    columns = [to_labels(column if column is not None else pd.Series([])) for column in (read_life, life)]
-    if any((codes < 0).any() for codes, _ in columns):
-        name = (read_life if read_life is not None else life).name  # type: ignore[union-attr]
-        raise DataError(f"The column {listed([name])} numbers the lives, but some cells are empty. Fill them in.")
-    labels = {fold(label): label for _, each in columns for label in each}
-    rank = {key: i for i, key in enumerate(sorted(labels, key=lambda key: natural_key(labels[key])))}
-    number = np.concatenate([np.array([rank[fold(label)] for label in each], int)[codes] for codes, each in columns])
-    pairs, index = np.unique(np.concatenate([read, logged]) * len(rank) + number, return_inverse=True)
-    return Spans(pairs // len(rank), np.full(len(pairs), np.nan), index[: len(read)], index[len(read) :])
+def paired(index: Integers, ticks: Floats) -> np.ndarray:
+    """Keys that sort by index and then by tick, as complex numbers do."""
+    keys = np.asarray(index).astype(complex)
+    keys.imag = ticks
+    return keys
+
+
+def in_order(index: Integers, ticks: Floats, stable: bool = True) -> Integers:
+    """The permutation that sorts by index and then by tick."""
+    order = np.argsort(ticks, stable=stable)
+    # Sorting 16-bit keys is a radix sort, in linear time.
+    for shift in range(0, max(int(index.max(initial=0)).bit_length(), 1), 16):
+        order = order[np.argsort((index[order] >> shift).astype(np.uint16), kind="stable")]
+    return order
+
+
+def extremes(index: Integers, ticks: Floats, count: int) -> tuple[Floats, Floats]:
+    """The first and the last tick of each index, NaN where it has none. Rows at -1 count for nothing."""
+    first, last = np.full((2, count + 1), np.nan)
+    np.fmin.at(first, index, ticks)
+    np.fmax.at(last, index, ticks)
+    return first[:-1], last[:-1]

@@ -1,8 +1,9 @@
-"""Which unit each row of the two tables belongs to."""
+"""Which machine each row of the tables belongs to."""
 
 import re
 import warnings
 from collections import Counter
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
@@ -10,84 +11,100 @@ import pandas as pd
 from torchprog.arrays import Integers, Mask
 from torchprog.errors import DataError, DataWarning
 from torchprog.reading.cells.labels import Label, fold, listed, natural_key, to_labels
+from torchprog.reading.layout import TABLES
+
+_ID_NAME = re.compile(
+    r"((unit|machine|asset|equipment|equip|serial|engine|device|turbine|pump|motor|vehicle|drive|cell)"
+    r"[ _.-]?(id|no\.?|nr\.?|num|number|name|code)?|id|s/?n)"
+)
+
+
+def looks_like_id(name: str) -> bool:
+    return _ID_NAME.fullmatch(fold(name)) is not None
 
 
 def match_units(
-    read_unit: pd.Series, event_unit: pd.Series, untimed: tuple[Mask, Mask], run_to_failure: bool
-) -> tuple[list[Label], Integers, Integers]:
-    """The sorted ids, and the index into them of each readings row and each events row, or -1 for one left out.
+    columns: Mapping[str, pd.Series], untimed: Mapping[str, Mask], unlisted: Collection[str]
+) -> tuple[list[Label], dict[str, Integers]]:
+    """The sorted ids, and for each table the index into them of each row, or -1 for one that is left out.
 
     Args:
-        read_unit: The ids of the readings.
-        event_unit: The ids of the events.
-        untimed: The rows of each table whose time is empty.
-        run_to_failure: Whether the user has said what became of units without an events row.
+        columns: The ids of each table that is given, by its title. The first one's spelling is kept.
+        untimed: The rows of each table that need a time and have none. An events row of a known unit needs none.
+        unlisted: Folded ids to leave out.
     """
-    read, read_ids = to_labels(read_unit)
-    read, read_ids = _without(untimed[0], read, read_ids, "readings", "a unit or a time")
-    logged, logged_ids = to_labels(event_unit)
-    known = set(map(fold, read_ids))
-    strangers = np.array([*(fold(label) not in known for label in logged_ids), True])[logged]
-    logged, logged_ids = _without(
-        untimed[1] & strangers, logged, logged_ids, "events", "a unit, or a time and readings"
-    )
-    spelt = {fold(label): label for label in read_ids}
-    logged_ids = [spelt.get(fold(label), label) for label in logged_ids]
-    unlogged, unread = _only_in(read_ids, logged_ids), _only_in(logged_ids, read_ids)
-    if alike := _look_alikes(unread, unlogged):
-        pairs = ", ".join(f"{a!r} as {b!r}" for a, b in list(alike.items())[:3])
-        message = f"The two tables spell {len(alike)} ids differently. Taking the events' {pairs}."
+    spelt: dict[str, Label] = {}
+    found: dict[str, tuple[Integers, list[str]]] = {}
+    for title, column in columns.items():
+        codes, labels = to_labels(column)
+        keys = list(map(fold, labels))
+        lacking, blank = "a unit or a time", untimed[title]
+        if title == "events":
+            lacking = "a unit, or a time and readings"
+            blank = blank & np.array([*(key not in spelt for key in keys), True])[codes]
+        codes = _without(blank, codes, labels, title, lacking)
+        used = np.flatnonzero(np.bincount(codes + 1, minlength=len(keys) + 1)[1:]).tolist()
+        own = {keys[i]: labels[i] for i in used}
+        if spelt and own:
+            alias = _reconcile(own, spelt, title, next(iter(found)))
+            keys = [alias.get(key, key) for key in keys]
+            own = {alias.get(key, key): label for key, label in own.items()}
+        if title != "alarms":  # Alarms alone make no machine.
+            spelt = spelt | {key: label for key, label in own.items() if key not in spelt}
+        found[title] = codes, keys
+    order = [key for key in spelt if key not in unlisted]
+    if len(found) > 1:
+        order.sort(key=lambda key: natural_key(spelt[key]))
+    position = {key: i for i, key in enumerate(order)}
+    index = {
+        title: np.array([*(position.get(key, -1) for key in keys), -1])[codes] for title, (codes, keys) in found.items()
+    }
+    return [spelt[key] for key in order], index
+
+
+def _reconcile(own: dict[str, Label], spelt: dict[str, Label], title: str, first: str) -> dict[str, str]:
+    """Pair a table's unknown ids with known ones that look alike. Gives their keys, and may respell the known."""
+    strangers = [key for key in own if key not in spelt]
+    alias = _look_alikes(strangers, [key for key in spelt if key not in own])
+    if alias:
+        pairs = ", ".join(f"{own[a]!r} as {spelt[b]!r}" for a, b in list(alias.items())[:3])
+        message = f"The two tables spell {len(alias)} ids differently. Taking the {title}' {pairs}."
         warnings.warn(message, DataWarning, stacklevel=2)
         # A spreadsheet strips leading zeros, so the longer spelling is the user's own.
-        longer = {b: a for a, b in alike.items() if len(str(a)) > len(str(b))}
-        logged_ids = [longer.get(alike.get(label, label), alike.get(label, label)) for label in logged_ids]
-        read_ids = [longer.get(label, label) for label in read_ids]
-        unlogged, unread = _only_in(read_ids, logged_ids), _only_in(logged_ids, read_ids)
-    if unlogged and unread and len(unlogged) == len(read_ids):
+        spelt |= {b: own[a] for a, b in alias.items() if len(a) > len(b)}
+    elif len(strangers) == len(own) and (first != "events" or title == "alarms"):
+        key = TABLES[title] + "unit"
         raise DataError(
-            f"No id is in both tables: the readings have {listed(read_ids)}, and the events {listed(logged_ids)}. "
-            "Spell them alike, or name the right columns with --unit and --event-unit (unit=, event_unit= in Python)."
+            f"No id is in both tables: the {first} have {listed(spelt.values())}, and the {title} "
+            f"{listed(own.values())}. Spell them alike, or name the right columns with --unit and "
+            f"--{key.replace('_', '-')} (unit=, {key}= in Python)."
         )
-    if unlogged and logged_ids and not run_to_failure:
-        message = f"Units {listed(unlogged)} have readings but no events row, and are taken as still running."
-        if unread:
-            message += f" Units {listed(unread)} have an events row but no readings: are some ids misspelt?"
+    if title == "alarms" and (unknown := [own[key] for key in strangers if key not in alias]):
+        message = f"Leaving out the alarms of {listed(unknown)}, which are in no other table."
         warnings.warn(message, DataWarning, stacklevel=2)
-    units = sorted({*read_ids, *logged_ids}, key=natural_key)
-    position = {label: i for i, label in enumerate(units)}
-    read, logged = (
-        np.array([*(position[label] for label in ids), -1])[codes]
-        for ids, codes in ((read_ids, read), (logged_ids, logged))
-    )
-    return units, read, logged
+    return alias
 
 
-def _without(blank: Mask, codes: Integers, ids: list[Label], title: str, lacking: str) -> tuple[Integers, list[Label]]:
-    """Leave out a few rows, such as a footer, and the ids that only they have. Many such rows are a mistake."""
+def _without(blank: Mask, codes: Integers, ids: list[Label], title: str, lacking: str) -> Integers:
+    """Leave out a few rows, such as a footer. Many such rows are a mistake."""
     blank = blank | (codes < 0)
     if not (count := blank.sum()):
-        return codes, ids
+        return codes
     named = listed(ids[code] for code in np.unique(codes[blank & (codes >= 0)]))
     problem = f"{count} of the {len(blank)} rows of the {title} lack {lacking}" + (f" ({named})" if named else "")
     if count > max(2, 0.2 * len(blank)) or blank.all():
         raise DataError(f"{problem}. Fill them in on every row.")
     warnings.warn(f"{problem}, and are left out.", DataWarning, stacklevel=2)
-    used = np.unique(codes[~blank])
-    return np.where(blank, -1, np.searchsorted(used, codes)), [ids[code] for code in used]
+    return np.where(blank, -1, codes)
 
 
-def _only_in(labels: list[Label], others: list[Label]) -> list[Label]:
-    known = set(others)
-    return [label for label in labels if label not in known]
-
-
-def _look_alikes(labels: list[Label], others: list[Label]) -> dict[Label, Label]:
+def _look_alikes(keys: list[str], others: list[str]) -> dict[str, str]:
     """Pairs that differ only in leading zeros and punctuation, and have no third look-alike."""
 
-    def key(label: Label) -> tuple[str, ...]:
-        return tuple(part.lstrip("0") for part in re.findall(r"\d+|[^\W\d_]+", fold(label)))
+    def bare(key: str) -> tuple[str, ...]:
+        return tuple(part.lstrip("0") for part in re.findall(r"\d+|[^\W\d_]+", key))
 
-    if not labels:
+    if not keys or not others:
         return {}
-    counts, other = Counter(map(key, [*labels, *others])), {key(label): label for label in others}
-    return {label: other[key(label)] for label in labels if key(label) in other and counts[key(label)] == 2}
+    counts, other = Counter(map(bare, [*keys, *others])), {bare(key): key for key in others}
+    return {key: other[bare(key)] for key in keys if bare(key) in other and counts[bare(key)] == 2}

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from torchprog.errors import DataError
+from torchprog.reading.cells.formats import durations, formatted_dates
 from torchprog.reading.cells.labels import listed
 from torchprog.reading.cells.numbers import is_empty, split_numbers, to_text
 
@@ -30,7 +31,7 @@ _STAMP = (
 )
 
 
-def to_times(column: pd.Series, day_first: bool | None = None) -> Times:
+def to_times(column: pd.Series, day_first: bool | None = None, form: str | None = None) -> Times:
     """Read a column as numbers if it can be, else as dates. Empty cells are NaN or NaT; any other text is an error.
 
     Durations become days. Stamps with different offsets from UTC are all given the offset of the earliest.
@@ -38,7 +39,10 @@ def to_times(column: pd.Series, day_first: bool | None = None) -> Times:
     Args:
         column: Numbers, text, dates or durations.
         day_first: Whether 01/02/2025 is in February. By default a day above 12 in the column must settle it.
+        form: A `time_format`, for a column that has times of that form.
     """
+    if form and (dates := formatted_dates(column, form)) is not None:
+        return _plausible(column.name, dates)
     if pd.api.types.is_datetime64_any_dtype(column):
         return _plausible(column.name, pd.DatetimeIndex(column))
     if pd.api.types.is_timedelta64_dtype(column):
@@ -46,11 +50,13 @@ def to_times(column: pd.Series, day_first: bool | None = None) -> Times:
     if not pd.api.types.is_numeric_dtype(column) and _looks_like_dates(column):
         return _plausible(column.name, _dates(str(column.name), to_text(column), day_first))
     numbers, text = split_numbers(column)
+    if len(text) and (days := durations(column)) is not None:
+        return days
     if len(text) or np.isinf(numbers).any():
         wrong = pc.unique(text).to_pylist() if len(text) else [float("inf")]
         raise DataError(
             f"The column {column.name!r} holds {listed(wrong)}, which is neither a finite number nor a date such as "
-            "2025-01-31 14:00. Mend or remove those rows."
+            "2025-01-31 14:00. Mend or remove those rows, or name their form with --time-format."
         )
     return numbers
 

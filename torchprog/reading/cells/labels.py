@@ -1,4 +1,4 @@
-"""Names, ids and yes-or-no cells, whatever their letter case and stray spaces."""
+"""Names, ids and codes, whatever their letter case and stray spaces."""
 
 import difflib
 import re
@@ -18,9 +18,6 @@ Label = str | int | float
 EMPTY_WORDS = frozenset(
     ["", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n", "-", "--", "–", "—", "?"]
 )
-_YES = "1 1.0 true t yes y x ✓ failed fail failure wahr ja j oui vrai sí si sim verdadero"
-_NO = "0 0.0 false no n running censored suspended removed falsch nein non faux não nee falso"
-_FLAGS = dict.fromkeys(_YES.split(), 1.0) | dict.fromkeys(_NO.split(), 0.0)
 _INVISIBLE = dict.fromkeys([0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF])
 
 
@@ -96,17 +93,6 @@ def to_labels(column: pd.Series, empty: Collection[str] = ("",)) -> tuple[NDArra
     order = sorted(spelling, key=lambda key: natural_key(spelling[key]))
     position = {key: i for i, key in enumerate(order)}
     return np.array([*(position.get(key, -1) for key in keys), -1])[codes], [spelling[key] for key in order]
-
-
-def to_flags(column: pd.Series) -> NDArray[np.float64]:
-    """1 for yes, 0 for no and NaN for an empty cell."""
-    codes, labels = to_labels(column, EMPTY_WORDS)
-    if unknown := [label for label in labels if fold(label) not in _FLAGS]:
-        raise DataError(
-            f"The column {column.name!r} holds {listed(unknown)}. Write 1, yes or true for a failure and 0, no or "
-            "false for a unit that was still running; kinds of failure belong in the column 'mode'."
-        )
-    return np.array([*(_FLAGS[fold(label)] for label in labels), np.nan])[codes]
 
 
 def _name_key(name: Any) -> str:

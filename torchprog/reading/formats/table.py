@@ -15,16 +15,19 @@ from torchprog.files import StrPath
 from torchprog.reading.cells.labels import EMPTY_WORDS, find_name, fold
 from torchprog.reading.cells.numbers import plain_numerals
 from torchprog.reading.formats import limits
-from torchprog.reading.formats.binary import read_parquet, split_workbook
 from torchprog.reading.formats.delimited import split_text
 from torchprog.reading.formats.encoding import read_bounded, to_utf8, unpacked
 from torchprog.reading.formats.header import cleaned
+from torchprog.reading.formats.parquet import read_parquet
+from torchprog.reading.formats.workbooks import is_workbook, split_workbook
 
 
 def read_table(
     path: StrPath,
     *,
     labels: Collection[str] = (),
+    texts: Collection[str] = (),
+    numbers: Collection[str] | None = None,
     expected: Collection[str] = (),
     header: Sequence[str] | None = None,
     sheet: str | None = None,
@@ -41,6 +44,8 @@ def read_table(
     Args:
         path: A file, or "-" for standard input.
         labels: Columns of ids, which stay as they are written: whole numbers if all of them are, else text.
+        texts: Columns that stay text.
+        numbers: The only columns that may be numbers, where the others are known to be of no interest.
         expected: Other names that mark the header, where there is a title above it.
         header: The columns' names, for a file that has none.
         sheet: A workbook's sheet. By default the one that is named as `role`, or else its only table.
@@ -60,15 +65,18 @@ def read_table(
         data = unpacked(_bytes(path))
         if data.startswith(b"PAR1"):
             return read_parquet(data)
-        if data.startswith(b"\xd0\xcf\x11\xe0"):
-            raise DataError("It is an old .xls workbook, or has a password. Save it as a plain .xlsx or as CSV.")
-        if data.startswith(b"PK\x03\x04"):
+        if not is_workbook(data):
+            data = to_utf8(data, encoding)
+        if is_workbook(data):
             names, columns = split_workbook(data, sheet, role, header, expected)
         else:
-            data = to_utf8(data, encoding)
             names, columns, delimiter = split_text(data, delimiter, header, expected)
         del data
-        return _typed(cleaned(names, columns), labels, decimal, delimiter or "")
+        table = cleaned(names, columns)
+        plain = {find_name(name, table) for name in texts}
+        if numbers is not None:
+            plain |= set(table) - {find_name(name, table) for name in numbers}
+        return _typed(table, {find_name(name, table) for name in labels}, plain, decimal, delimiter or "")
     except (MemoryError, pa.ArrowException) as error:
         raise DataError(f"Cannot hold {path} in memory. {limits.WAY_OUT}") from error
     except DataError as error:
@@ -84,15 +92,17 @@ def _bytes(path: StrPath) -> bytes:
             limits.check_bytes(size, limits.MAX_BYTES)
             return file.read() if size else read_bounded(file)
     except IsADirectoryError as error:
-        raise DataError("It is a folder. Name its files; a folder of Parquet files is for fit and predict.") from error
+        raise DataError("It is a folder. Name its files.") from error
     except OSError as error:
         raise DataError(f"{error.strerror}. Check the path.") from error
 
 
-def _typed(table: dict[str, pa.Array], labels: Collection[str], decimal: str | None, delimiter: str) -> pd.DataFrame:
-    kept = {find_name(name, table) for name in labels}
-    numerals = plain_numerals({name: cells for name, cells in table.items() if name not in kept}, decimal, delimiter)
-    columns = {name: _labels(cells) if name in kept else _series(numerals[name]) for name, cells in table.items()}
+def _typed(
+    table: dict[str, pa.Array], labels: set[str | None], texts: set[str | None], decimal: str | None, delimiter: str
+) -> pd.DataFrame:
+    others = {name: cells for name, cells in table.items() if name not in labels and name not in texts}
+    table = table | plain_numerals(others, decimal, delimiter)
+    columns = {name: _labels(cells) if name in labels else _series(cells) for name, cells in table.items()}
     return pd.DataFrame(columns, copy=False)
 
 
