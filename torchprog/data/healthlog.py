@@ -38,6 +38,9 @@ class Readings(NamedTuple):
     def select(self, rows: Any) -> Readings:
         return Readings(self.times[rows], self.values[rows])
 
+    def then(self, later: Readings) -> Readings:
+        return Readings(np.r_[self.times, later.times], np.concatenate([self.values, later.values]))
+
 
 @dataclass(frozen=True)
 class HealthLog:
@@ -48,12 +51,14 @@ class HealthLog:
         conditions: The names of the conditions. A chiller's are in kW and kelvin, and its response is its power.
         clock: What the times mean.
         load_factor: The kW in one unit of the load as it was given. None if the machines are not chillers.
+        response: The name of the response, if they are not.
     """
 
     machines: dict[Label, Readings]
     conditions: tuple[str, ...]
     clock: Clock
     load_factor: float | None
+    response: str | None = None
 
     @classmethod
     def read(cls, path: StrPath | Sequence[StrPath], **keywords: Any) -> HealthLog:
@@ -160,7 +165,7 @@ class HealthLog:
         for code, label in enumerate(labels):
             if (rows := placed & (codes == code)).any():
                 machines[label] = in_order(Readings(clock.to_floats(times[rows]), table[rows]), clock, label)
-        return cls(machines, tuple(values)[1:], clock, factor)
+        return cls(machines, tuple(values)[1:], clock, factor, columns.get("response"))
 
 
 def in_order(readings: Readings, clock: Clock, label: Label) -> Readings:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torchprog.statespace.copulas import AliMikhailHaq, Clayton, Copula, Frank, Independence
 from torchprog.statespace.kalman import StateSpace
+from torchprog.statespace.regression import Moves
 from torchprog.statespace.sde import LinearSDE
 from torchprog.statespace.spline import SplineCopula
 
@@ -33,6 +34,11 @@ _LONGEST_DISTURBANCE = 0.05
 # Soft walls in the prior. The noise's keeps the posterior proper on a log without any. The tilts' stop them from
 # following the physics' errors from hour to hour, which would be carried to the reference conditions as wear.
 _LEAST_NOISE, _MOST_TILT_WANDER, _MOST_TILT_DRIFT = 1e-3, 0.007, 0.02
+
+# Beside a learned surface, and with a year as the unit of time: the least that the level wanders and its drift changes.
+_LEAST_WANDER, _LEAST_DRIFT = 0.004, 0.08
+# There the surface gives the first dependence on the conditions, and the tilts only how it has changed since.
+_FIRST_TILT = 0.002
 
 
 class Dynamics(nn.Module):
@@ -62,6 +68,7 @@ class Dynamics(nn.Module):
 
     gaps: Tensor
     index: Tensor
+    each_index: Tensor
     transition: Tensor
     noises: Tensor
     first_variance: Tensor
@@ -105,6 +112,7 @@ class Dynamics(nn.Module):
             "walls": gaps.new_tensor(walls + [(1, 0)] * (len(medians) + linked - len(walls))).T,
             "gaps": gaps,
             "index": index if len(gaps) > 1 else index[:1],
+            "each_index": index,
             "transition": _kron(transition, torch.eye(count, dtype=gaps.dtype, device=gaps.device)),
             "noises": noises,
             "first_variance": gaps.new_tensor(first).square(),
@@ -135,6 +143,12 @@ class Dynamics(nn.Module):
 
     def forward(self, parameters: Tensor) -> StateSpace:
         """The model for parameters of shape (..., parameters). Its design shows the disturbance only."""
+        model = self.by_gap(parameters)
+        transition, noise = (x[..., self.index, :, :] for x in (model.transition, model.state_noise))
+        return model._replace(transition=transition, state_noise=noise)
+
+    def by_gap(self, parameters: Tensor) -> StateSpace:
+        """The same with one step for each distinct gap."""
         count, scales = self.count, parameters[..., : len(self.names)].exp()
         wander, drift = (scales[..., start : start + count].square().diag_embed() for start in (1, 1 + count))
         if count > 1:
@@ -152,7 +166,7 @@ class Dynamics(nn.Module):
         ones = first.new_ones(self.curvatures)
         transition, noise = _append(transition, ones), _append(noise, 0 * ones)
         first, design = _append(first, _CURVATURE**2 * ones), F.pad(design, (0, self.curvatures))
-        moves = transition[..., self.index, :, :], noise[..., self.index, :, :]
+        moves = transition, noise
         return StateSpace(torch.zeros_like(design[0, 0]), first, *moves, design, scales[..., None, :1].square())
 
     def residuals(self, model: StateSpace, y: Tensor, paths: Tensor) -> Tensor:
@@ -164,7 +178,7 @@ class Dynamics(nn.Module):
         moves = (x.expand(*x.shape[:-3], y.shape[-2], -1, -1)[..., 1:, :, :] for x in model[2:4])
         transition, state_noise = moves
         steps = paths[..., 1:, :] - (transition @ paths[..., :-1, :, None])[..., 0]
-        errors = (y - (model.design @ paths[..., None])[..., 0])[..., 1:, :] / model.noise.sqrt()
+        errors = ((y - (model.design @ paths[..., None])[..., 0]) / model.noise.sqrt())[..., 1:, :]
         steps = steps / state_noise.diagonal(dim1=-2, dim2=-1).sqrt()
         return torch.cat([errors, steps[..., : self.lasting + self.disturbance]], -1)
 
@@ -172,6 +186,41 @@ class Dynamics(nn.Module):
         """The increments of the two linked drifts, with the uniform margins that equation 31 needs."""
         start = 1 + self.lasting - self.count
         return torch.special.ndtr(residuals[..., start]), torch.special.ndtr(residuals[..., start + 1])
+
+
+class SlowDynamics(Dynamics):
+    """The dynamics beside a learned surface, which must hold for far longer than the fitted log.
+
+    A healthy log does not show that wear will never begin, so the level keeps a least freedom. And a tilt looks like
+    the surface of a new season, so the tilts move as little in a year as they otherwise would in the log.
+
+    Args:
+        years: The length of the fitted log. The other arguments are those of `Dynamics`.
+    """
+
+    def __init__(
+        self, gaps: Tensor, step: float, count: int, order: int, copula: str, disturbance: bool, years: float
+    ) -> None:
+        super().__init__(gaps, step, count, order, copula, disturbance, exact=True, curvatures=0)
+        # The priors' medians must stay where the filter's arithmetic holds.
+        share = min(max(years, 0.02), 1)
+        for start, least, power in ((1, _LEAST_WANDER, 0.5), (1 + count, _LEAST_DRIFT, 1.5)):
+            tilts, floor = slice(start + 1, start + count), least * max(years, 0.02) ** power
+            self.walls[:, start] = self.walls.new_tensor([floor, -6])
+            self.prior_mean[start] = self.prior_mean[start].clamp(min=math.log(floor))
+            self.walls[0, tilts] *= _TILT * share**power
+            self.prior_mean[tilts] += math.log(_TILT * share**power)
+        first = self.first_variance.view(-1, count)
+        first[0, 1:], first[1:, 1:] = _FIRST_TILT**2, first[1:, 1:] * (_TILT * share) ** 2
+
+    @torch.no_grad()
+    def moves(self, parameters: Tensor) -> Moves:
+        """The model for parameters of shape (draws, parameters), as arrays, with one transition for each gap."""
+        model = self.by_gap(parameters)
+        shape = len(parameters), *model.state_noise.shape[-3:]
+        transition, noise = (x.expand(shape).transpose(0, 1).contiguous().cpu().numpy() for x in model[2:4])
+        first = model.initial_cov.expand(shape[:1] + shape[2:]).cpu().numpy()
+        return Moves(first, transition, noise, self.each_index.cpu().numpy(), model.noise.flatten().cpu().numpy())
 
 
 def _unit_moves(gaps: Tensor, order: int, exact: bool) -> tuple[Tensor, Tensor]:

@@ -1,5 +1,6 @@
 """The excess of a machine's response over its baseline, at fixed conditions, and mixtures over parameter draws."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -29,7 +30,7 @@ class Mixture(NamedTuple):
         tails = self.means.new_tensor([1 + level, 1 - level]).view(2, *[1] * (self.means.ndim - 1)) / 2
         both = Mixture(self.means[:, None], self.variances[:, None])
         low, high = (both.means - both._scales * torch.special.ndtri(tails)).aminmax(dim=0)
-        for _ in range(20):
+        for _ in range(20 * (len(self.means) > 1)):
             middle = (low + high) / 2
             short = both.above(middle) > tails
             low, high = torch.where(short, middle, low), torch.where(short, high, middle)
@@ -39,6 +40,24 @@ class Mixture(NamedTuple):
     @property
     def _scales(self) -> Tensor:
         return self.variances.clamp(min=1e-30).sqrt()
+
+
+class Relative(NamedTuple):
+    """The distribution of exp(x) - `less`, for a normal x. Its `mean` is the median, which is what a reader expects."""
+
+    logarithm: Mixture
+    less: float
+
+    @property
+    def mean(self) -> Tensor:
+        return self.logarithm.mean.exp() - self.less
+
+    def above(self, limit: float) -> Tensor:
+        return self.logarithm.above(math.log(limit + self.less))
+
+    def interval(self, level: float) -> tuple[Tensor, Tensor]:
+        low, high = self.logarithm.interval(level)
+        return low.exp() - self.less, high.exp() - self.less
 
 
 def excess(

@@ -11,18 +11,18 @@ _PROBE = 1.5
 
 
 @torch.no_grad()
-def importance_sample(log_density: Callable[[Tensor], Tensor], mode: Tensor) -> tuple[Tensor, Tensor]:
+def importance_sample(log_density: Callable[[Tensor], Tensor], mode: Tensor, rounds: int = 4) -> tuple[Tensor, Tensor]:
     """Draws of shape (draws, dimensions) and their weights, for a density whose curvature at `mode` is about one.
 
     Data rule out a large variance sooner than a small one, so the first proposal is a split normal distribution, with
     its own width on either side of each axis (Geweke, 1989). While few draws carry the weight, the proposal moves to
-    the weighted moments.
+    the weighted moments, for at most `rounds` in all.
     """
     size = len(mode)
     centre, root = mode, torch.eye(size, dtype=mode.dtype, device=mode.device)
     heights = log_density(mode + _PROBE * torch.cat([0 * root[:1], -root, root]))
     left, right = (_PROBE / (2 * (heights[0] - heights[1:])).clamp(min=0).sqrt()).clamp(0.4, 1.5).chunk(2)
-    for count in _DRAWS:
+    for count in _DRAWS[:rounds]:
         uniform = torch.quasirandom.SobolEngine(size, scramble=True).draw(count, dtype=mode.dtype).to(mode.device)
         level = uniform.clamp(1e-6, 1 - 1e-6) * (left + right) - left
         width = torch.where(level < 0, left, right)

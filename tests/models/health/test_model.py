@@ -59,12 +59,17 @@ def test_curvature_keeps_a_part_load_curve_from_passing_for_wear():
     assert errors[0] < 0.01 and errors[0] < errors[1] / 2
 
 
-def test_the_interval_is_that_of_sampled_paths(hidden):
-    model = hidden._model(hidden._draws)
-    paths = sample_paths(backward_chain(model, kalman_filter(model, hidden._y)), 150, torch.Generator().manual_seed(0))
-    power = hidden._physics(paths, hidden._physics.reference).flatten(0, 1)[..., 0].numpy()
+@pytest.fixture(scope="module")
+def paper():
+    return tp.HealthModel(physics="gordon_ng", curvature=False).fit(HIDDEN).predict()
+
+
+def test_the_interval_is_that_of_sampled_paths(paper):
+    model = paper._model(paper._draws)
+    paths = sample_paths(backward_chain(model, kalman_filter(model, paper._y)), 150, torch.Generator().manual_seed(0))
+    power = paper._physics(paths, paper._physics.reference).flatten(0, 1)[..., 0].numpy()
     low, high = np.quantile(power / power[:, :24].mean(1, keepdims=True) - 1, [0.025, 0.975], axis=0)
-    np.testing.assert_allclose(hidden.to_frame()[["excess_power_lo", "excess_power_hi"]].T, [low, high], atol=0.0015)
+    np.testing.assert_allclose(paper.to_frame()[["excess_power_lo", "excess_power_hi"]].T, [low, high], atol=0.0015)
 
 
 def test_hindsight_ends_where_the_filter_does(hidden):
@@ -91,8 +96,8 @@ def test_parameters_and_drifts_are_in_the_users_units(hidden):
     assert hidden.residuals().drop(columns="sample").std().between(0.85, 1.15).all()
 
 
-def test_the_gradient_fit_trains_the_splines_shape(hidden):
-    assert hidden.copulas().raw[0, 1:].abs().max() > 0.05
+def test_the_gradient_fit_trains_the_splines_shape(hidden, paper):
+    assert paper.copulas().raw[0, 1:].abs().max() > 0.05
     with pytest.raises(NotAvailableError, match="gibbs"):
         hidden.diagnostics()
 

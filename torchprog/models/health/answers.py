@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
+from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,91 +13,99 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchprog.arrays import Floats
 from torchprog.data.fleet import Label
-from torchprog.data.healthlog import of_machine
-from torchprog.errors import DataError, FitError, NotAvailableError, OptionError
-from torchprog.models.health.forecast import Forecast, Outlook
-from torchprog.models.health.inference import STEPS_PER_BATCH, linearised
-from torchprog.models.health.machine import LEAST_READINGS, Machine, Settings, conditions_for, dynamics_for, scaled_gaps
+from torchprog.data.healthlog import Readings, of_machine
+from torchprog.errors import DataError, NotAvailableError, OptionError
+from torchprog.models.health.forecast import Forecast
+from torchprog.models.health.groundwork import LEAST_READINGS, within
 from torchprog.reading.logclock import Clock
-from torchprog.statespace.excess import Mixture, excess
-from torchprog.statespace.kalman import Filtered, StateSpace, kalman_filter
-from torchprog.statespace.physics import Physics, ScaledPhysics
-from torchprog.statespace.smoother import Smoothed, backward_chain, sample_paths, smooth
-
-_DRAWS = 16
+from torchprog.statespace.dynamics import Dynamics
+from torchprog.statespace.excess import Mixture, Relative
 
 
-class Health:
+class Wording(NamedTuple):
+    """What the answers say of a machine, apart from its fit.
+
+    Attributes:
+        unit: Its id.
+        response: The name of its response, or None for a chiller's power.
+        threshold: As in `HealthModel`, like `worse` and `seed`.
+    """
+
+    unit: Label
+    response: str | None
+    threshold: float
+    worse: str
+    seed: int
+
+
+class Health(ABC):
     """One machine's health over its log. Every table has a row for each steady reading, after averaging.
 
     Attributes:
         unit: The machine's id, or "" if the log has none.
-        physics: The name of the physics in use.
+        response: The name of its response, or None for a chiller's power.
+        physics: The name of the physics in use, or "none".
         physics_scores: For each physics that was tried, the mean log density of its one-step predictions.
         threshold: The excess above which the machine counts as degraded.
+        worse: Whether wear makes the response "higher" or "lower".
         baseline: The first and last time of the baseline period.
         reference: Its median conditions, in kW and kelvin for a chiller.
-        rows: How many of the log's rows were `used`, `off`, `starting`, `incomplete` and `glitches`.
-        readings: The steady readings: `time`, `power` and the conditions.
-        sampled: Whether the parameters come from the Gibbs sampler.
+        rows: How many of the log's rows were `used`, `off`, `starting`, `incomplete`, `glitches` and, if any, `frozen`.
+        readings: The steady readings: `time`, `power` (the response) and the conditions.
+        frozen: The stretches in which a sensor was stuck: `sensor`, `first`, `last` and `rows`.
     """
 
-    @torch.no_grad()
-    def __init__(
-        self,
-        unit: Label,
-        machine: Machine,
-        physics: Physics,
-        settings: Settings,
-        clock: Clock,
-        threshold: float,
-        seed: int,
-    ) -> None:
-        (times, values), self.rows = machine.rules.apply(machine.readings)
-        within = (machine.baseline[0] <= times) & (times <= machine.baseline[1])
-        if not within.any():
-            raise DataError(f"The log{of_machine(unit)} has no steady reading in the baseline period of the fit.")
-        names = tuple(machine.reference)
-        self.unit, self.physics, self.physics_scores = unit, machine.physics, dict(machine.scores)
-        self.threshold, self.reference = threshold, dict(machine.reference)
-        self.baseline = tuple(clock.to_user(times[within][[0, -1]]))
-        self.readings = pd.DataFrame(
-            {"time": clock.to_user(times)} | dict(zip(("power", *names), values.T, strict=True))
-        )
+    # The response's usual size, the health states' names, and the conditions that the model takes.
+    _scale: float
+    _names: list[str]
+    _takes: list[str]
+    _leans_on = "the physics"
 
-        self.sampled = bool(machine.diagnostics)
-
-        self._machine, self._settings, self._clock, self._seed, self._now = machine, settings, clock, seed, times[-1]
-        self._day = (86400 if clock.dated else 1) / machine.span
-        self._within = torch.tensor(within, dtype=torch.float64)
-        self._physics = ScaledPhysics(physics, **machine.scaling)
-        self._dynamics = dynamics_for(self._physics, settings, scaled_gaps(times, machine.span), machine.step)
-        self._conditions = conditions_for(physics, names, values[:, 1:])
-        self._power, self._draws = torch.tensor(values[:, 0]), machine.posterior.thinned(_DRAWS)
-        response = self._power[:, None] / self._physics.scale
-        linear = linearised(self._physics, self._dynamics(machine.posterior.mode), self._conditions, response)
-        self._design, self._y = linear.model.design, linear.y
-        distinct, index = self._draws.unique(dim=0, return_inverse=True)
-        parts = [self._infer(part) for part in distinct.split(max(1, STEPS_PER_BATCH // len(times)))]
-        self._beliefs = _Beliefs._make(
-            type(field[0])._make(torch.cat(x)[index] for x in zip(*field, strict=True))
-            for field in zip(*parts, strict=True)
+    def __init__(self, machine: Any, steady: Readings, rows: dict[str, int], clock: Clock, wording: Wording) -> None:
+        (times, values), names = steady, list(machine.reference)
+        if not (baseline := within(machine.baseline, times)).any():
+            whose = of_machine(wording.unit)
+            raise DataError(f"The log{whose} has no steady reading in the baseline period of the fit.")
+        self.unit, self.response, self.threshold, self.worse, self._seed = wording
+        self.physics, self.physics_scores, self.reference = (
+            machine.physics,
+            dict(machine.scores),
+            dict(machine.reference),
         )
-        if not all(x.isfinite().all() for x in self._beliefs.excess):
-            raise FitError(
-                f"The physics {self.physics} gave no finite answer{of_machine(unit)}. Look for extreme readings."
-            )
+        self.rows, self.baseline = rows, tuple(clock.to_user(times[baseline][[0, -1]]))
+        columns = ["power", *(f"{name}_condition" if name in ("time", "power") else name for name in names)]
+        self.readings = pd.DataFrame({"time": clock.to_user(times)} | dict(zip(columns, values.T, strict=True)))
+        self._clock, self._steady, self._span, self._posterior = clock, steady, machine.span, machine.posterior
+        self._day, self._checks = (86400 if clock.dated else 1) / machine.span, dict[str, Tensor]()
+        self._within, self._power = torch.tensor(baseline, dtype=torch.float64), torch.tensor(values[:, 0])
+
+    @property
+    def sampled(self) -> bool:
+        """Whether the parameters come from the Gibbs sampler."""
+        return bool(self._checks)
+
+    @property
+    def quantity(self) -> str:
+        """What `excess_power` measures, in words."""
+        return "excess power" if self.response is None else f"change in {self.response}"
+
+    @property
+    def alarm(self) -> float:
+        """The `excess_power` beyond which the machine counts as degraded: the threshold, with the sign of wear."""
+        return -self.threshold if self.worse == "lower" else self.threshold
 
     @property
     def extrapolated(self) -> list[str]:
         """The conditions whose reference value lies so far outside the last fifth of the readings that the gap is
-        worth 5% of the power. The excess then leans on the physics more than its interval shows.
+        worth 5% of the response. The excess then leans on the model more than its interval may show.
         """
-        scaled, recent = self._physics, self._conditions[-max(len(self._power) // 5, LEAST_READINGS) :]
-        nearest = scaled.reference + (scaled.reference.clamp(*recent.aminmax(dim=0)) - scaled.reference).diag()
-        there, here = (scaled.physics.response(scaled.origin, x) for x in (nearest, scaled.reference))
-        return [name for name, x in zip(scaled.physics.conditions, there / here, strict=True) if abs(x - 1) > 0.05]
+        recent = self._steady.values[-max(len(self._power) // 5, LEAST_READINGS) :, 1:]
+        reference = np.array(list(self.reference.values()))
+        gaps = reference.clip(recent.min(0), recent.max(0)) - reference
+        here, *there = self._fixed(reference + np.vstack([0 * gaps, np.diag(gaps)]))
+        return [name for name, x in zip(self.reference, there, strict=True) if abs(x / here - 1) > 0.05]
 
     def to_frame(self, as_known: bool = False, level: float = 0.95) -> pd.DataFrame:
         """`time`, `excess_power`, `excess_power_lo`, `excess_power_hi`, `p_degraded`, and then the health states.
@@ -105,21 +115,26 @@ class Health:
                 default each row draws on the whole log.
             level: The interval's probability.
         """
-        belief = self._beliefs.known_excess if as_known else self._beliefs.excess
-        states = (self._beliefs.known_states if as_known else self._beliefs.states).mean.T.numpy()
-        columns = _band("excess_power", belief, level) | {"p_degraded": belief.above(self.threshold).numpy()}
-        return self._frame(columns | dict(zip(self._physics.physics.guesses, states, strict=False)), as_known)
+        belief, states = self._excess(as_known), self._states(as_known).mean.T.numpy()
+        columns = band("excess_power", belief, level) | {"p_degraded": self._degraded(belief).numpy()}
+        return self._frame(columns | dict(zip(self._names, states, strict=False)), as_known)
 
     def states(self, as_known: bool = False, level: float = 0.95) -> pd.DataFrame:
         """Each health state and its drift a day (or a unit of time), with `_lo` and `_hi`."""
-        belief, states = self._beliefs.known_states if as_known else self._beliefs.states, self._physics.physics.guesses
-        names = [*states, *(f"{name}_drift" for name in states)]
-        bands = [_band(name, Mixture(*(x[..., i] for x in belief)), level) for i, name in enumerate(names)]
+        belief = self._states(as_known)
+        names = [*self._names, *(f"{name}_drift" for name in self._names)]
+        bands = [band(name, Mixture(*(x[..., i] for x in belief)), level) for i, name in enumerate(names)]
         return self._frame({name: column for band in bands for name, column in band.items()}, as_known)
+
+    def steps(self, level: float = 0.95) -> pd.DataFrame:
+        """The sudden changes that lasted: the `time` of the first reading after each, and its `size` in a band."""
+        raise NotAvailableError(
+            "The paper's model knows no steps. Fit with the default surface, curvature and inference."
+        )
 
     def one_step(self, level: float = 0.95) -> pd.DataFrame:
         """Each reading's `power`, and `predicted` with its interval from its conditions and the readings before it."""
-        return self._frame({"power": self._power.numpy()} | _band("predicted", self._beliefs.one_step, level))
+        return self._frame({"power": self._power.numpy()} | band("predicted", self._one_step(), level))
 
     def one_step_scores(self) -> dict[str, float]:
         """The `rmse` of `one_step`, and the `coverage` of its 95% intervals."""
@@ -134,23 +149,22 @@ class Health:
         three are Shapley values: each is averaged over the orders in which the three could have changed. `other` is
         the noise and the passing disturbance.
         """
-        physics = self._physics.physics
-        if "load" not in physics.conditions:
-            raise NotAvailableError(f"A COP needs a condition named load, and the physics {physics.name} has none.")
-        now = self._beliefs.scaled.mean
-        then, column = self._within @ now / self._within.sum(), physics.conditions.index("load")
+        if "load" not in self._takes or self.physics == "none":
+            raise NotAvailableError(f"A COP needs physics with a condition named load. The physics is {self.physics}.")
+        conditions, column = self._steady.values[:, 1:], list(self.reference).index("load")
 
-        def cop(changed: set[str]) -> Tensor:
-            moved = torch.tensor([("load" if name == "load" else "weather") in changed for name in physics.conditions])
-            conditions = torch.where(moved, self._conditions, self._physics.reference)
-            power = self._physics(now if "health" in changed else then, conditions)[:, 0] * self._physics.scale
-            return conditions[:, column] / power
+        @functools.cache
+        def cop(*changed: str) -> Tensor:
+            moved = [("load" if name == "load" else "weather") in changed for name in self.reference]
+            given = np.where(moved, conditions, list(self.reference.values()))
+            return torch.from_numpy(given[:, column]) / self._modelled(given, "health" in changed)
 
-        base, parts = cop(set()), dict.fromkeys(("weather", "load", "health"), torch.zeros_like(self._power))
+        base, parts = cop(), dict.fromkeys(("weather", "load", "health"), torch.zeros_like(self._power))
         for order in itertools.permutations(parts):
             for i, name in enumerate(order):
-                parts[name] = parts[name] + (cop(set(order[: i + 1])) - cop(set(order[:i]))) / base / math.factorial(3)
-        measured = self._conditions[:, column] / self._power
+                after, before = cop(*sorted(order[: i + 1])), cop(*sorted(order[:i]))
+                parts[name] = parts[name] + (after - before) / base / math.factorial(3)
+        measured = torch.tensor(conditions[:, column]) / self._power
         change = measured / base - 1
         columns = {"cop": measured, "change": change} | parts | {"other": change - sum(parts.values())}
         return self._frame({name: values.numpy() for name, values in columns.items()})
@@ -159,17 +173,18 @@ class Health:
         """When the excess will first pass `limit`, if the states go on moving as they have.
 
         Args:
-            limit: A fraction, such as 0.1.
+            limit: A fraction, such as 0.1. For a response that falls with wear, it is how far it may fall.
             horizon: How far to look: days for a log with stamps, else its unit of time. By default the length of
                 the fitted log.
         """
-        length = self._machine.span if horizon is None else self._clock.duration(horizon)
+        length = self._span if horizon is None else self._clock.duration(horizon)
         if isinstance(limit, bool) or not isinstance(limit, int | float) or not math.isfinite(limit):
             raise OptionError(f"limit must be a fraction such as 0.1, not {limit!r}.")
-        gap = self._power.new_tensor([length / self._machine.span / Forecast.STEPS])
-        model = dynamics_for(self._physics, self._settings, gap, self._machine.step)(self._draws)
-        paths = self._beliefs.outlook.paths(model, self._physics, self._generator())
-        return Forecast(limit, self._clock.to_user(self._now + np.linspace(0, length, Forecast.STEPS + 1)), paths)
+        paths = self._futures(self._power.new_tensor([length / self._span / Forecast.STEPS]))
+        times = self._clock.to_user(self._steady.times[-1] + np.linspace(0, length, Forecast.STEPS + 1))
+        if self.worse == "lower":
+            return Forecast(-abs(limit), times, paths, self.quantity, falling=True)
+        return Forecast(limit, times, paths, self.quantity if self.response else "excess")
 
     def parameters(self) -> pd.DataFrame:
         """Posterior draws, each with its `weight`.
@@ -178,10 +193,10 @@ class Health:
         per root day, and `duration` is in days; read the log's unit for the day if its times are numbers.
         `correlation` is that of the drifts of the level and the first tilt.
         """
-        dynamics, (draws, weights, _) = self._dynamics, self._machine.posterior
-        powers = {"wander": 0.5, "drift": self._settings.order + 0.5}
+        dynamics, (draws, weights, _) = self._dynamics, self._posterior
+        powers = {"wander": 0.5, "drift": dynamics.lasting / dynamics.count - 0.5}
         columns = {
-            name: draws[:, i].exp() * self._physics.scale * self._day ** powers.get(name.split("_")[0], 0)
+            name: draws[:, i].exp() * self._scale * self._day ** powers.get(name.split("_")[0], 0)
             for i, name in enumerate(dynamics.names)
         }
         if dynamics.disturbance:
@@ -195,83 +210,94 @@ class Health:
         if not self.sampled:
             raise NotAvailableError("Only a model with inference='gibbs' has chains to diagnose.")
         names = [*self._dynamics.names, *(f"copula_{i}" for i in range(self._dynamics.copula.raw.numel()))]
-        return pd.DataFrame({name: values.numpy() for name, values in self._machine.diagnostics.items()}, index=names)
+        return pd.DataFrame({name: values.numpy() for name, values in self._checks.items()}, index=names)
 
     @torch.no_grad()
     def residuals(self, samples: int = 5) -> pd.DataFrame:
         """The standardised noise of the readings and of each scaled state, along each `sample` of their path."""
-        dynamics = self._dynamics
-        model = self._model(self._machine.posterior.thinned(samples))
-        paths = sample_paths(backward_chain(model, kalman_filter(model, self._y)), 1, self._generator())[0]
-        residuals, count = dynamics.residuals(model, self._y, paths), dynamics.count
+        dynamics, residuals, count = self._dynamics, self._noise(samples), self._dynamics.count
         kept = [*range(1 + count), *range(1 + dynamics.lasting - count, residuals.shape[-1])]
         frame = pd.DataFrame(residuals[..., kept].flatten(0, 1).numpy(), columns=dynamics.names[: len(kept)])
         return frame.assign(sample=np.repeat(np.arange(samples), residuals.shape[1]))
 
     def copulas(self, samples: int = 50) -> Any:
         """A batch of posterior draws of the copula that links the drifts of the level and the first tilt."""
-        return self._dynamics.link(self._machine.posterior.thinned(samples))
+        return self._dynamics.link(self._posterior.thinned(samples))
 
     def summary(self) -> str:
         """The answer in a few sentences."""
-        belief = Mixture(*(x[:, -1] for x in self._beliefs.excess))
-        (low, high), (start, end) = belief.interval(0.95), self.baseline
-        caution = (
-            f" The machine has not lately run near the baseline's {' and '.join(self.extrapolated)}, so this leans on "
-            "the physics. A baseline with conditions like today's is a firmer test."
-        )
-        return (
-            f"At {self.readings.time.iloc[-1]} the excess power{of_machine(self.unit)} is {belief.mean:+.1%} (95% "
+        belief, (start, end) = self._latest(), self.baseline
+        (low, high), side = belief.interval(0.95), "below" if self.worse == "lower" else "above"
+        text = (
+            f"At {self.readings.time.iloc[-1]} the {self.quantity}{of_machine(self.unit)} is {belief.mean:+.1%} (95% "
             f"interval {low:+.1%} to {high:+.1%}), under the conditions of the baseline from {start} to {end}. The "
-            f"probability that it is above {100 * self.threshold:g}% is {belief.above(self.threshold):.2f}."
-        ) + caution * bool(self.extrapolated)
+            f"probability that it is {side} {100 * self.alarm:g}% is {self._degraded(belief):.2f}."
+        )
+        if self.response and self.worse == "higher" and belief.above(-self.threshold) < 0.1:
+            text += " It has fallen. If wear lowers this response, pass --worse lower (worse= in Python)."
+        if extrapolated := " and ".join(self.extrapolated):
+            text += (
+                f" The machine has not lately run near the baseline's {extrapolated}, so this leans on "
+                f"{self._leans_on}. A baseline with conditions like today's is a firmer test."
+            )
+        return " ".join([text, *self._remarks()])
 
     def __repr__(self) -> str:
         return f"Health({self.summary()})"
 
-    def _model(self, draws: Tensor) -> StateSpace:
-        return self._dynamics(draws)._replace(design=self._design)
+    @property
+    @abstractmethod
+    def _dynamics(self) -> Dynamics:
+        """On the readings' gaps."""
+
+    @abstractmethod
+    def _excess(self, as_known: bool) -> Mixture | Relative:
+        """At each reading."""
+
+    @abstractmethod
+    def _latest(self) -> Mixture | Relative:
+        """The excess at the last reading."""
+
+    @abstractmethod
+    def _states(self, as_known: bool) -> Mixture:
+        """The health states and then their drifts, in the user's units."""
+
+    @abstractmethod
+    def _one_step(self) -> Mixture | Relative:
+        """Each reading, given those before it."""
+
+    @abstractmethod
+    def _fixed(self, conditions: Floats) -> Tensor:
+        """The response at some conditions, with the health held at one value."""
+
+    @abstractmethod
+    def _modelled(self, conditions: Floats, worn: bool) -> Tensor:
+        """The response at a row of conditions for each reading, with its health or with the baseline's."""
+
+    @abstractmethod
+    def _futures(self, gap: Tensor) -> Tensor:
+        """Simulated paths of the excess over the forecast's steps, each of this length."""
+
+    @abstractmethod
+    def _noise(self, samples: int) -> Tensor:
+        """`Dynamics.residuals` along so many sampled paths."""
+
+    def _remarks(self) -> list[str]:
+        return []
+
+    def _degraded(self, belief: Mixture | Relative) -> Tensor:
+        return 1 - belief.above(self.alarm) if self.worse == "lower" else belief.above(self.alarm)
 
     def _generator(self) -> torch.Generator:
         return torch.Generator().manual_seed(self._seed)
-
-    def _infer(self, draws: Tensor) -> _Beliefs:
-        model, scale = self._model(draws), self._physics.scale
-        filtered = kalman_filter(model, self._y)
-        chain = backward_chain(model, filtered)
-        smoothed = smooth(chain)
-        known, _ = excess(self._physics, self._within, chain, filtered)
-        whole, base = excess(self._physics, self._within, chain, smoothed)
-        error, variance = (x[..., 0] for x in filtered.innovations[:2])
-        one_step = Mixture(self._power - scale * error, scale**2 * variance)
-        states = Mixture(smoothed.mean, smoothed.cov.diagonal(dim1=-2, dim2=-1).clone()), self._physical(smoothed)
-        return _Beliefs(whole, known, *states, self._physical(filtered), one_step, Outlook.of(smoothed, base))
-
-    def _physical(self, states: Filtered | Smoothed) -> Mixture:
-        """The health states and their drifts, in the user's units."""
-        physics, dynamics = self._physics, self._dynamics
-        blocks = [physics.basis, physics.basis.new_zeros(0, dynamics.lasting - 2 * dynamics.count)]
-        blocks.append(physics.basis * self._day**self._settings.order)
-        matrix = torch.block_diag(*blocks, physics.basis.new_zeros(0, dynamics.disturbance + dynamics.curvatures))
-        origin = torch.cat([physics.origin, matrix.new_zeros(len(matrix) - dynamics.count)])
-        return Mixture(origin + states.mean @ matrix.T, (states.cov @ matrix.T * matrix.T).sum(-2))
 
     def _frame(self, columns: dict[str, Any], as_known: bool = False) -> pd.DataFrame:
         frame = pd.DataFrame({"time": self.readings.time} | columns)
         return frame.iloc[int(self._within.argmax()) :].reset_index(drop=True) if as_known else frame
 
 
-class _Beliefs(NamedTuple):
-    excess: Mixture
-    known_excess: Mixture
-    scaled: Mixture
-    states: Mixture
-    known_states: Mixture
-    one_step: Mixture
-    outlook: Outlook
-
-
-def _band(name: str, belief: Mixture, level: float) -> dict[str, np.ndarray]:
+def band(name: str, belief: Mixture | Relative, level: float) -> dict[str, np.ndarray]:
+    """The columns of a quantity and the ends of its interval."""
     if not 0 < level < 1:
         raise OptionError(f"level must lie between 0 and 1, not {level!r}.")
     low, high = belief.interval(level)

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torchprog.errors import OptionError
 from torchprog.statespace.kalman import StateSpace
-from torchprog.statespace.physics import ScaledPhysics
 from torchprog.statespace.smoother import Smoothed, Total, matrix_root
 
 _PATHS_PER_DRAW = 100
@@ -27,9 +26,12 @@ class Forecast:
 
     STEPS = 200
 
-    def __init__(self, limit: float, times: pd.Index, paths: Tensor) -> None:
+    def __init__(
+        self, limit: float, times: pd.Index, paths: Tensor, quantity: str = "excess", falling: bool = False
+    ) -> None:
         self.limit, self.times, self._paths = limit, times, paths.numpy()
-        self._passed = (np.maximum.accumulate(self._paths, 1) > limit).mean(0)
+        self._quantity, self._side, sign = quantity, *(("below", -1) if falling else ("above", 1))
+        self._passed = (np.maximum.accumulate(sign * self._paths, 1) > sign * limit).mean(0)
 
     def quantile(self, probability: float) -> Any:
         """The time by which the limit is passed with this probability, or None if that lies beyond the horizon."""
@@ -56,8 +58,9 @@ class Forecast:
 
         limit = f"{100 * self.limit:g}%"
         if self._passed[0] > 0.5:
-            return f"The excess is already above {limit}, with probability {self._passed[0]:.2f}."
-        text = f"The probability that the excess passes {limit} by {show(self.times[-1])} is {self._passed[-1]:.2f}."
+            return f"The {self._quantity} is already {self._side} {limit}, with probability {self._passed[0]:.2f}."
+        end, chance = show(self.times[-1]), self._passed[-1]
+        text = f"The probability that the {self._quantity} passes {limit} by {end} is {chance:.2f}."
         if self._passed[-1] >= 0.5:
             early, median, late = (show(self.quantile(each)) for each in (0.05, 0.5, 0.95))
             text += f" The median time is {median} (90% interval {early} to {late})."
@@ -79,8 +82,8 @@ class Outlook(NamedTuple):
         rows = torch.cat([states.cov[:, -1], base.cross[:, -1, :, None]], -1)
         return cls(torch.cat([states.mean[:, -1], base.mean[:, -1:]], -1), torch.cat([rows, last_row[:, None]], -2))
 
-    def paths(self, model: StateSpace, physics: ScaledPhysics, generator: torch.Generator) -> Tensor:
-        """The excess now and after each of the model's steps, shape (paths, steps + 1)."""
+    def paths(self, model: StateSpace, generator: torch.Generator) -> tuple[list[Tensor], Tensor]:
+        """The states now and after each of the model's steps, and the baseline's response: (draws, paths, ...)."""
 
         def noise(root: Tensor) -> Tensor:
             shape = len(root), _PATHS_PER_DRAW, root.shape[-1]
@@ -88,8 +91,7 @@ class Outlook(NamedTuple):
 
         start = self.mean[:, None] + noise(matrix_root(self.cov))
         state, base = start[..., :-1], start[..., -1:]
-        root, responses = matrix_root(model.state_noise[:, 0]), [physics(state, physics.reference)]
+        root, states = matrix_root(model.state_noise[:, 0]), [state]
         for _ in range(Forecast.STEPS):
-            state = state @ model.transition[..., 0, :, :].mT + noise(root)
-            responses.append(physics(state, physics.reference))
-        return (torch.cat(responses, -1) / base - 1).flatten(0, 1)
+            states.append(states[-1] @ model.transition[..., 0, :, :].mT + noise(root))
+        return states, base

@@ -12,17 +12,25 @@ import pandas as pd
 import torch
 
 from torchprog.data.fleet import Label
-from torchprog.data.healthlog import ONLY_MACHINE, HealthLog, Readings, in_order
+from torchprog.data.healthlog import CHILLER_CONDITIONS, ONLY_MACHINE, HealthLog, Readings, in_order
 from torchprog.errors import DataError, DataWarning, NotFittedError, OptionError
 from torchprog.models.base import check_choice, check_count
-from torchprog.models.health.answers import Health
-from torchprog.models.health.machine import Machine, Settings, TooShortError
+from torchprog.models.health.answers import Health, Wording
+from torchprog.models.health.fitting import fit_machines
+from torchprog.models.health.groundwork import Settings
+from torchprog.models.health.machine import Machine
+from torchprog.models.health.paper import PaperHealth
+from torchprog.models.health.response import NO_PHYSICS
+from torchprog.models.health.tracked import TrackedMachine
+from torchprog.models.health.tracked_answers import TrackedHealth
 from torchprog.models.saving import Saveable
 from torchprog.reading.cells.labels import fold, listed
 from torchprog.reading.logclock import Clock
 from torchprog.statespace.dynamics import COPULAS
 from torchprog.statespace.physics import CHILLERS, Physics
 from torchprog.training.isolation import isolated
+
+PhysicsName = Literal["auto", "gordon_ng", "three_state", "two_state", "none"]
 
 # Stands for a user's function in a saved model, which holds no code.
 _OWN = "own:"
@@ -34,17 +42,20 @@ class HealthModel(Saveable):
     Each machine in a log is fitted by itself. The model keeps the readings, so that it can continue from new ones.
 
     Args:
-        physics: "two_state", "three_state", "gordon_ng", "auto" for the one of them that predicts the log best, or a
-            function for another machine.
+        physics: "two_state", "three_state", "gordon_ng", a function for another machine, or "none" for the learned
+            surface alone. "auto" is the chiller's form that predicts the log best, or "none" for any other machine.
         baseline: The share of the log, from its start, against which the rest is measured; or a first and a last time.
         threshold: `p_degraded` is the probability that the excess is above this fraction.
-        interval: Readings are averaged over this many minutes. 0 keeps each one.
+        worse: "higher", or "lower" for a response that falls with wear. `p_degraded` then speaks of a fall.
+        interval: Readings are averaged over this many minutes. 0 keeps each one. The default shrinks for a short log.
         startup: Readings within this many minutes of the machine's being off are left out.
         inference: "gradient", or "gibbs" for the paper's sampler.
         copula: "spline", "clayton", "frank", "amh" or "independence".
         order: Of the health states' differential equation.
         disturbance: Whether the power also has passing disturbances. The paper's model has none.
-        curvature: Whether the response may bend away from the physics, if that predicts the log better.
+        curvature: Whether the response may bend away from the physics.
+        surface: Whether it bends by a surface that goes on learning, and steps are looked for. Without it, and always
+            under the Gibbs sampler, it bends by one quadratic term, if that predicts the log better.
         chains: Of the Gibbs sampler.
         sweeps: The most that it runs after its warm-up. It stops once it has converged.
         seed: Fixes every random choice.
@@ -53,9 +64,10 @@ class HealthModel(Saveable):
     def __init__(
         self,
         *,
-        physics: Literal["auto", "gordon_ng", "three_state", "two_state"] | Callable[..., torch.Tensor] = "auto",
+        physics: PhysicsName | Callable[..., torch.Tensor] = "auto",
         baseline: float | tuple[float | str, float | str] = 0.1,
         threshold: float = 0.03,
+        worse: Literal["higher", "lower"] = "higher",
         interval: float = 60.0,
         startup: float = 60.0,
         inference: str = "gradient",
@@ -63,6 +75,7 @@ class HealthModel(Saveable):
         order: int = 1,
         disturbance: bool = True,
         curvature: bool = True,
+        surface: bool = True,
         chains: int = 8,
         sweeps: int = 4000,
         seed: int = 0,
@@ -70,7 +83,7 @@ class HealthModel(Saveable):
         if callable(physics):
             Physics.of(physics)
         elif not str(physics).startswith(_OWN):
-            check_choice("physics", physics, ("auto", *CHILLERS))
+            check_choice("physics", physics, ("auto", *CHILLERS, NO_PHYSICS))
         if isinstance(baseline, list | tuple) and len(baseline) == 2:
             first, last = (each if _is_number(each) else str(each) for each in baseline)
             baseline = first, last
@@ -85,6 +98,8 @@ class HealthModel(Saveable):
         check_choice("copula", copula, tuple(COPULAS))
         check_choice("disturbance", disturbance, (True, False))
         check_choice("curvature", curvature, (True, False))
+        check_choice("surface", surface, (True, False))
+        check_choice("worse", worse, ("higher", "lower"))
         for name, value, least in (
             ("order", order, 1),
             ("chains", chains, 2),
@@ -97,8 +112,8 @@ class HealthModel(Saveable):
         self.physics, self.baseline, self.threshold = physics, baseline, threshold
         self.interval, self.startup, self.inference, self.copula = interval, startup, inference, copula
         self.order, self.disturbance, self.curvature = order, disturbance, curvature
-        self.chains, self.sweeps, self.seed = chains, sweeps, seed
-        self._machines: dict[Label, Machine] = {}
+        self.surface, self.worse, self.chains, self.sweeps, self.seed = surface, worse, chains, sweeps, seed
+        self._machines: dict[Label, Machine | TrackedMachine] = {}
 
     @property
     def units(self) -> list[Label]:
@@ -107,35 +122,43 @@ class HealthModel(Saveable):
             raise NotFittedError("This HealthModel has not been fitted. Call fit(log) first.")
         return list(self._machines)
 
-    def fit(self, log: HealthLog | pd.DataFrame, trainer: L.Trainer | None = None) -> Self:
+    def fit(self, log: HealthLog | pd.DataFrame, trainer: L.Trainer | None = None, *, jobs: int | None = None) -> Self:
         """Learn from a log, forgetting any earlier fit. A fit that fails leaves the model as it was.
 
         Args:
             log: A `HealthLog`, or a frame with its default columns.
             trainer: Chooses devices, logging and limits. The default runs on the CPU and writes nothing.
+            jobs: How many machines may be fitted at once. By default one on each core, if there is work enough.
+                With a trainer they are fitted in turn.
         """
-        log, candidates, machines = _as_log(log), self._candidates(), {}
+        log, candidates = _as_log(log), self._candidates()
         settings = Settings._make(getattr(self, name) for name in Settings._fields)
-        skipped = []
-        for label in log.machines:
-            try:
-                with isolated(self.seed), torch.enable_grad():
-                    machines[label] = Machine.fit(log, label, candidates, settings, trainer)
-            except TooShortError as error:
-                skipped.append(str(error))
-        if not machines:
-            raise DataError(skipped[0])
-        for reason in skipped:
-            warnings.warn(f"{reason} It is left out.", DataWarning, stacklevel=2)
-        self._machines, self._settings, self._clock = machines, settings, log.clock
+        if jobs is not None:
+            check_count("jobs", jobs, 1)
+        if self.physics == "auto" and not set(CHILLER_CONDITIONS) <= set(log.conditions):
+            candidates = []
+        if not candidates and not settings.tracked:
+            raise OptionError(
+                "Without physics there is only the learned surface, which needs surface=True, curvature=True and "
+                "inference='gradient'. For the paper's model, give the machine's physics."
+            )
+        machines = fit_machines(log, candidates, settings, trainer, self.seed, jobs)
+        self._machines, self._settings, self._clock, self._response = machines, settings, log.clock, log.response
         return self
 
     def update(self, log: HealthLog | pd.DataFrame) -> Self:
         """Add readings, which may overlap the earlier ones. The parameters and the baseline stay as fitted."""
         machines = dict(self._machines)
         for label, new in self._match(_as_log(log)).items():
-            joined = in_order(_joined(machines[label].readings, new), self._clock, label)
-            machines[label] = machines[label].with_readings(joined, label)
+            held = machines[label].readings
+            split = int(np.searchsorted(held.times, new.times[0]))
+            joined = held.select(slice(split)).then(
+                in_order(held.select(slice(split, None)).then(new), self._clock, label)
+            )
+            machine = machines[label] = machines[label].with_readings(joined, label)
+            # Without the user's function, the filter waits for the next prediction.
+            if isinstance(machine, TrackedMachine) and not str(self.physics).startswith(_OWN):
+                machines[label] = machine.followed(self._physics_of(machine), label)
         self._machines = machines
         return self
 
@@ -158,12 +181,16 @@ class HealthModel(Saveable):
         machine = self._machines[label]
         if given is not None:
             earlier = machine.readings.select(machine.readings.times < given[label].times[0])
-            machine = machine.with_readings(_joined(earlier, given[label]), label)
-        physics = {each.name: each for each in self._candidates()}.get(machine.physics)
-        if physics is None:
-            raise OptionError(f"This model was fitted with the physics {machine.physics}. Set that, or fit again.")
+            machine = machine.with_readings(earlier.then(given[label]), label)
+        physics, wording = (
+            self._physics_of(machine),
+            Wording(label, self._response, self.threshold, self.worse, self.seed),
+        )
+        if isinstance(machine, TrackedMachine):
+            return TrackedHealth(machine.followed(physics, label), physics, self._clock, wording)
+        assert physics is not None
         with isolated(self.seed):
-            return Health(label, machine, physics, self._settings, self._clock, self.threshold, self.seed)
+            return PaperHealth(machine, physics, self._settings, self._clock, wording)
 
     def to_frame(self, as_known: bool = False, level: float = 0.95) -> pd.DataFrame:
         """`Health.to_frame` of every machine, after a column `unit` if the log has ids."""
@@ -182,6 +209,12 @@ class HealthModel(Saveable):
                 f"model.physics = {name}, or --physics on the command line."
             )
         return [Physics.of(function) for name, function in CHILLERS.items() if self.physics in (name, "auto")]
+
+    def _physics_of(self, machine: Machine | TrackedMachine) -> Physics | None:
+        physics = {each.name: each for each in self._candidates()}.get(machine.physics)
+        if physics is None and machine.physics != NO_PHYSICS:
+            raise OptionError(f"This model was fitted with the physics {machine.physics}. Set that, or fit again.")
+        return physics
 
     def _match(self, log: HealthLog) -> dict[Label, Readings]:
         """A log's readings under the model's ids and in the order of its columns."""
@@ -211,11 +244,15 @@ class HealthModel(Saveable):
             "machines": [(unit, self._machines[unit].to_state()) for unit in self.units],
             "settings": self._settings._asdict(),
             "clock": asdict(self._clock),
+            "response": self._response,
         }
 
     def import_state(self, state: dict[str, Any]) -> None:
-        self._machines = {unit: Machine.from_state(machine) for unit, machine in state["machines"]}
         self._settings, self._clock = Settings(**state["settings"]), Clock(**state["clock"])
+        # A file from before there was a surface holds a model without one.
+        self.surface, self._response = self._settings.surface, state.get("response")
+        kind = TrackedMachine if self._settings.tracked else Machine
+        self._machines = {unit: kind.from_state(machine) for unit, machine in state["machines"]}
 
 
 def join_frames(frames: dict[Label, pd.DataFrame]) -> pd.DataFrame:
@@ -227,10 +264,6 @@ def join_frames(frames: dict[Label, pd.DataFrame]) -> pd.DataFrame:
 
 def _as_log(log: HealthLog | pd.DataFrame) -> HealthLog:
     return log if isinstance(log, HealthLog) else HealthLog.from_frame(log)
-
-
-def _joined(first: Readings, second: Readings) -> Readings:
-    return Readings._make(np.concatenate(pair) for pair in zip(first, second, strict=True))
 
 
 def _find(label: Label, labels: list[Label]) -> Label | None:
