@@ -13,8 +13,9 @@ from torch import Tensor
 
 from torchprog.arrays import Integers
 from torchprog.curves import Curves, Draws, Signals, horizon_at, restricted_mean, survival_at, weighted_quantiles
-from torchprog.data.fleet import Label, chosen_positions
+from torchprog.data.fleet import Label
 from torchprog.errors import FitError, NotAvailableError, OptionError
+from torchprog.reading.lives import chosen_positions
 
 ANY_MODE = "any"
 _CHUNK = 32  # Units whose draws are in memory at once.
