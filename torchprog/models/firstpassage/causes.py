@@ -7,7 +7,8 @@ import numpy as np
 from torchprog.arrays import Floats, Integers
 from torchprog.data.fleet import Fleet, Label
 from torchprog.errors import DataError
-from torchprog.models.firstpassage.records import Gauge, Series
+from torchprog.models.firstpassage.records import Gauge
+from torchprog.models.firstpassage.series import Series
 from torchprog.prognosis import ANY_MODE
 from torchprog.reading.rules import Limit
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchprog.data.fleet import Fleet
-from torchprog.models.firstpassage.records import Series
+from torchprog.models.firstpassage.series import Series
 from torchprog.models.firstpassage.wear import Posterior
 
 _EM_STEPS = 20

@@ -104,6 +104,7 @@ class FirstPassage(Model):
         limits = sorted(fleet.limits) or [learned_limit(training)]
         self._gauges = [gauge_of(training, limit, bool(fleet.limits)) for limit in limits]
         cause = causes_of(fleet, self._gauges)
+        self._gauges = [gauge.with_jumps(training, cause[sample] == k) for k, gauge in enumerate(self._gauges)]
         records = [gauge.records(training, cause[sample] == k) for k, gauge in enumerate(self._gauges)]
         self._wear = [fit_wear(each, gauge, trainer) for each, gauge in zip(records, self._gauges, strict=True)]
         other = cause == len(self._gauges)
@@ -139,7 +140,10 @@ class FirstPassage(Model):
             warnings.warn(note, DataWarning, stacklevel=2)
 
     def _outlooks(self, wear: list[Wear], fleet: Fleet, seed: int) -> list[Outlook]:
-        return [Outlook(each, gauge.records(fleet), seed) for gauge, each in zip(self._gauges, wear, strict=True)]
+        return [
+            Outlook(each, gauge.records(fleet), gauge.jump_size, seed)
+            for gauge, each in zip(self._gauges, wear, strict=True)
+        ]
 
     def _curves(self, fleet: Fleet, seed: int) -> Curves:
         return self._curves_under(self._wear, fleet, seed)
@@ -183,7 +187,7 @@ class FirstPassage(Model):
     def _cautions(self, fleet: Fleet) -> list[str]:
         notes: list[list[str]] = [[] for _ in range(len(fleet))]
         for gauge, wear in zip(self._gauges, self._wear, strict=True):
-            last, seen = gauge.records(fleet).wear[:, -2].numpy(), _seen(wear)
+            last, seen = gauge.series(fleet).binned(len(fleet))[1][:, -1], _seen(wear)
             for own, worn in zip(notes, last, strict=True):
                 if worn >= 1 and gauge.given:
                     own.append(f"{gauge.sensor} is past its limit")
@@ -207,7 +211,7 @@ class FirstPassage(Model):
 
 
 def _seen(wear: Wear) -> float:
-    return min(float(wear.reach), 1.0)
+    return min(float(wear.seen), 1.0)
 
 
 def _sound(fleet: Fleet, failed: np.ndarray) -> np.ndarray:

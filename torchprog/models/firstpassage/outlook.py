@@ -10,14 +10,17 @@ from scipy import stats
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
+from torchprog.arrays import Floats
 from torchprog.curves import Curves, interpolate
-from torchprog.models.firstpassage.paths import Paths, passage_survival
+from torchprog.models.firstpassage.paths import Paths, cell_edges, passage_survival
 from torchprog.models.firstpassage.priors import SPEEDS, STATE
 from torchprog.models.firstpassage.records import Records
 from torchprog.models.firstpassage.wear import Posterior, Wear
 
-_PLAIN, _SURPRISES = 80, 16
-_SURPRISE_SHARE = 0.02  # The chance that the pace changes in a way that the model does not know.
+_PLAIN, _RARE = 72, 12  # Draws: ordinary ones, and those of each rare kind.
+# The chance that the pace changes in a way that the model does not know, and the spread of that change.
+_SURPRISE_SHARE, _SURPRISE = 0.02, 0.7
+_KNEE_SHARE, _KNEE_GAIN = 0.15, 2.5  # The chance of a knee beyond what training saw, and what it adds to log speed.
 _POINTS = 48
 _SMOOTHING = 0.01  # Of the passage time, so that a few draws give a smooth curve.
 
@@ -26,27 +29,39 @@ class Normals(NamedTuple):
     """The random numbers that all units share.
 
     Attributes:
-        values: Shape (draws, state + 1). The first column is stratified and has Student's tails.
+        values: Shape (draws, state + 2), with a column for the wear and one for the rate of jumps. The first is
+            stratified and has Student's tails.
         surprise: Added to the log speeds, shape (draws,).
+        knee: The share of the unseen way after which a knee sets in, infinite where none does. Shape (draws,).
         weight: Shape (draws,).
     """
 
     values: Tensor
     surprise: Tensor
+    knee: Tensor
     weight: Tensor
 
 
 @lru_cache(maxsize=16)
-def _normals(seed: int, freedom: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _normals(seed: int, freedom: int) -> tuple[Floats, ...]:
     random = np.random.default_rng(seed)
-    half = random.standard_normal((_PLAIN // 2, STATE + 1))
+    half = random.standard_normal((_PLAIN // 2, STATE + 2))
     half = np.linalg.qr(half)[0] * np.sqrt(len(half))  # With their mirror images, these have exact moments.
-    plain = np.vstack([half, -half[::-1]])
-    levels = np.sin(np.linspace(0, np.pi / 2, _PLAIN + 1)) ** 2
-    plain[:, 0] = stats.t.ppf((levels[1:] + levels[:-1]) / 2, freedom)
-    surprise = np.r_[np.zeros(_PLAIN), stats.norm.ppf((np.arange(_SURPRISES) + 0.5) / _SURPRISES)]
-    weight = np.r_[np.diff(levels) * (1 - _SURPRISE_SHARE), np.full(_SURPRISES, _SURPRISE_SHARE / _SURPRISES)]
-    return np.vstack([plain, half[:_SURPRISES]]), surprise, weight
+    values = np.vstack([half, -half[::-1], half[: 2 * _RARE]])
+    levels, even = np.sin(np.linspace(0, np.pi / 2, _PLAIN + 1)) ** 2, (np.arange(_RARE) + 0.5) / _RARE
+    mixed = even[5 * np.arange(_RARE) % _RARE]
+    values[:, 0] = stats.t.ppf(np.r_[(levels[1:] + levels[:-1]) / 2, mixed, mixed], freedom)
+    surprise = np.r_[np.zeros(_PLAIN), _SURPRISE * stats.norm.ppf(even), np.zeros(_RARE)]
+    knee = np.r_[np.full(_PLAIN + _RARE, np.inf), even**2]
+    rare = np.repeat([_SURPRISE_SHARE, _KNEE_SHARE], _RARE) / _RARE
+    return values, surprise, knee, np.r_[np.diff(levels) * (1 - rare.sum()), rare]
+
+
+def _knees(onset: Tensor, worn: Tensor, wear: Wear) -> Tensor:
+    """What knees add to the log speeds of draws that have come as far as `worn`. Shape (units, draws, cells)."""
+    known, unseen = worn.maximum(wear.reach), (1 - wear.seen).clamp_min(0)
+    beyond = cell_edges(worn)[1:] - known - onset[:, None] * (1 - known).clamp_min(1e-9)
+    return _KNEE_GAIN * (2 * unseen).clamp_max(1) * (beyond / 0.15).clamp(0, 1)
 
 
 class Outlook:
@@ -55,6 +70,7 @@ class Outlook:
     Args:
         wear: What was learned.
         records: Of running units.
+        jump_size: That of the `Gauge`.
         seed: Of the draws.
 
     Attributes:
@@ -62,52 +78,66 @@ class Outlook:
         prior_weight: The same if it is not known to have, shape (draws,).
     """
 
-    def __init__(self, wear: Wear, records: Records, seed: int) -> None:
+    def __init__(self, wear: Wear, records: Records, jump_size: float, seed: int) -> None:
         normals = Normals(*map(records.wear.new_tensor, _normals(seed, min(wear.units + 3, 10))))
         self.posterior, self.age, self.last = Posterior(wear, records), records.sound[:, None], records.times[:, -2:-1]
         mean, covariance = self.posterior.joint(self.last)
-        draws = mean[:, None] + self._deviations(mean, covariance, normals.values)
+        mean[:, -1] += records.jumped[:, -2]
+        draws = mean[:, None] + self._deviations(mean, covariance, normals.values[:, :-1])
         variance = covariance[:, -1, -1] + covariance[:, -2, -2] - 2 * covariance[:, -1, -2]
         gap = _positive(1 + draws[..., -2] - draws[..., -1], 1 + mean[:, -2:-1] - mean[:, -1:], variance[:, None])
-        self._gap, self._level, log_speed = gap[..., None], draws[..., -1:], draws[..., 1 : STATE - 1]
+        self._level, log_speed = draws[..., -1:], draws[..., 1 : STATE - 1]
         self._worn = self.posterior.path(self.last, log_speed).clamp_min(0)[..., None]
-        self._paths = Paths(log_speed + normals.surprise[:, None])
-        self._start = self._paths.age(self._worn)
-        self._diffusion = wear.scales.diffusion**2 + _SMOOTHING**2 * self._gap
-        self._alive = passage_survival(self._gap, self._drifted(torch.zeros_like(self.age)), self._diffusion)
+        self._paths = Paths(log_speed + normals.surprise[:, None] + _knees(normals.knee, self._worn, wear))
+        self._start, self._jump_size = self._paths.age(self._worn), jump_size
+        doubt = records.jump_doubt[:, None]
+        pace = (doubt * normals.values[:, -1] - doubt**2 / 2 + normals.surprise).exp()
+        self._jump_drift = (records.jump_drift[:, None] * pace)[..., None]
+        # A jump passes the limit with some to spare, so a diffusion that stands for jumps has further to go.
+        share = self._jump_drift / (self._jump_drift + self._paths.speed_at(self._start))
+        self._gap = gap[..., None] + share * jump_size / 2
+        self._blur = (_SMOOTHING**2 + _SURPRISE**2 * (normals.surprise != 0).to(gap))[:, None]
+        self._alive = self._survival(torch.zeros_like(self.age))
         weight = normals.weight * self._alive[..., 0]
         self.weight, self.prior_weight = weight / weight.sum(1, keepdim=True), normals.weight
 
     def draws(self, horizons: Tensor) -> Tensor:
         """Survival at horizons of shape (units, horizons). Shape (units, draws, horizons)."""
-        return (passage_survival(self._gap, self._drifted(horizons), self._diffusion) / self._alive).clamp_max(1)
+        return (self._survival(horizons) / self._alive).clamp_max(1)
 
     def survival(self, horizons: Tensor) -> Tensor:
         return (self.weight[:, None] @ self.draws(horizons))[:, 0]
 
     def grid(self) -> Tensor:
         """Horizons that are dense where the draws pass the limit, shape (units, points)."""
-        spread = (1 + self._diffusion / self._gap).log().sqrt()
+        diffusion = self.posterior.scales.diffusion**2 + self._jump_size
+        spread = (1 + self._blur + diffusion / self._gap).log().sqrt()
         offsets = spread.new_tensor([-3.0, -1.5, -0.5, 0.5, 1.5, 3.0])
-        ends = self._paths.age(self._worn + self._gap * (spread * offsets - spread**2 / 2).exp()) - self._start
-        waited = (self.age - self.last)[..., None]
-        # A draw that is overdue passes soon, on a scale that only the wait sets.
-        ends = torch.where(ends > waited, ends - waited, 0.01 * ends * (2 * offsets).exp().sqrt())
-        ends = ends.flatten(1).sort(1).values
+        ways = self._gap * (spread * offsets - spread**2 / 2).exp()
+        ends = (self._paths.age(self._worn + ways) - self._start).clamp_min(1e-12)
+        ends, waited = 1 / (1 / ends + self._jump_drift / ways), (self.age - self.last)[..., None]
+        # A draw that is overdue passes soon.
+        ends = torch.where(ends > waited, ends - waited, 0.01 * ends * offsets.exp()).flatten(1).sort(1).values
         ranks = torch.linspace(0, torch.pi / 2, _POINTS - 3).to(ends).sin() ** 2 * (ends.shape[1] - 1)
         ends = interpolate(torch.arange(ends.shape[1]).to(ends), ends, ranks)
         return torch.cat([0 * ends[:, :1], ends[:, :1] / 2, ends, 1.5 * ends[:, -1:]], 1)
 
     def forecast(self, horizons: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance of the true wear in each draw, shape (units, draws, horizons)."""
-        ages, drifted = self.age + horizons, self._drifted(horizons)
+        ages, (drifted, spread) = self.age + horizons, self._growth(horizons)
         mean, variance = self.posterior.smoothed(ages.clamp_min(0).minimum(self.last))
-        past, diffusion = (ages < self.last)[:, None], self.posterior.scales.diffusion**2
-        return mean[:, None].where(past, self._level + drifted), variance[:, None].where(past, diffusion * drifted)
+        past = (ages < self.last)[:, None]
+        return mean[:, None].where(past, self._level + drifted), variance[:, None].where(past, spread)
 
-    def _drifted(self, horizons: Tensor) -> Tensor:
-        since = (horizons + self.age - self.last).clamp(0, 1e12)
-        return (self._paths.wear(self._start + since[:, None]) - self._worn).clamp_min(0)
+    def _survival(self, horizons: Tensor) -> Tensor:
+        drifted, variance = self._growth(horizons)
+        return passage_survival(self._gap, drifted, variance + self._blur * self._gap * drifted)
+
+    def _growth(self, horizons: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance of the wear that is added after the last reading."""
+        since = (horizons + self.age - self.last).clamp(0, 1e12)[:, None]
+        path, jumps = (self._paths.wear(self._start + since) - self._worn).clamp_min(0), self._jump_drift * since
+        return path + jumps, self.posterior.scales.diffusion**2 * path + self._jump_size * jumps
 
     def _deviations(self, mean: Tensor, covariance: Tensor, normals: Tensor) -> Tensor:
         """Turn the draws, so that their stratified column lies along the direction in which the passage time grows."""

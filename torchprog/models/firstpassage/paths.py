@@ -55,16 +55,16 @@ class Paths:
         return (torch.searchsorted(self.arrival, ages.contiguous(), right=True) - 1).clamp_min(0)
 
 
-def passage_survival(gap: Tensor, drifted: Tensor, diffusion: Tensor) -> Tensor:
-    """The chance that a Brownian motion with unit drift has stayed under a level: the inverse Gaussian's tail.
+def passage_survival(gap: Tensor, drifted: Tensor, variance: Tensor) -> Tensor:
+    """The chance that a Brownian motion with drift has stayed under a level: the inverse Gaussian's tail.
 
     Args:
         gap: From its start to the level, positive.
         drifted: How far the drift alone has taken it.
-        diffusion: Its variance for each unit of drift.
+        variance: That of the motion by then.
     """
-    spread = (2 * diffusion * drifted).clamp_min(1e-200).sqrt()
+    spread = (2 * variance).clamp_min(1e-200).sqrt()
     past = ((drifted - gap) / spread).clamp(-25, 25)
-    # The reflected term, exp(2 gap / diffusion) Φ(·), would overflow if it were written so.
+    # The reflected term, exp(2 gap drifted / variance) Φ(·), would overflow if it were written so.
     reflected = (-past.square()).exp() * torch.special.erfcx((drifted + gap) / spread)
     return ((torch.erfc(past) - reflected) / 2).clamp(1e-250, 1)

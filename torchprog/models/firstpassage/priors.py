@@ -15,7 +15,9 @@ from torchprog.models.firstpassage.records import Gauge
 
 STATE = CELLS + 2
 SPEEDS = slice(1, -1)
-_UNSEEN = 1.5  # The standard deviation of the trend in log speed that may set in where the training records end.
+# The trend in log speed that may set in where the training records end. Wear gathers speed more often than it slows.
+_UNSEEN_MEAN, _UNSEEN_SPREAD = 0.5, 1.0
+_UNSEEN_WANDER = 0.8  # A random walk beside it: a unit that has passed there unchanged may still change later.
 
 
 class Scales(NamedTuple):
@@ -29,7 +31,7 @@ class Scales(NamedTuple):
         length: The length scale of that wander, as a share of the cells.
         rough: Of its quick wander.
         fading: The factor by which wander is less in the last cell than in the first.
-        diffusion: Of the Brownian motion around the path, on the way from 0 to 1. It stands for jumps too.
+        diffusion: Of the Brownian motion around the path, on the way from 0 to 1.
         noise: Of one reading.
         floor: Of the error that a bin's readings share.
         threshold: Between units, of the wear at failure.
@@ -95,10 +97,11 @@ def effect_covariance(scales: Scales, covariates: int) -> Tensor:
     return torch.block_diag(wear.new_tensor(0.3**2), trends + shape, scales.threshold**2, slopes.diag())
 
 
-def unseen_covariance(reach: Tensor) -> Tensor:
-    """What may happen to a unit's state beyond the wear that training saw, such as a battery's knee."""
-    beyond = _UNSEEN * (_centres(reach) - reach).clamp_min(0)
-    return torch.nn.functional.pad(torch.outer(beyond, beyond), (1, 1, 1, 1))
+def unseen_change(reach: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and covariance of what may befall a state beyond the wear that training saw, such as a knee."""
+    beyond = torch.nn.functional.pad((_centres(reach) - reach).clamp_min(0), (1, 1))
+    later = torch.minimum(beyond[:, None], beyond)
+    return _UNSEEN_MEAN * beyond, _UNSEEN_SPREAD**2 * torch.outer(beyond, beyond) + _UNSEEN_WANDER**2 * later
 
 
 def effect_design(covariates: Tensor) -> Tensor:

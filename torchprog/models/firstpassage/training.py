@@ -17,7 +17,7 @@ from torchprog.models.firstpassage.priors import (
     unit_covariance,
 )
 from torchprog.models.firstpassage.records import Gauge, Records
-from torchprog.models.firstpassage.wear import BLURS, Effects, Estimate, Linearised, Wear, reach_of
+from torchprog.models.firstpassage.wear import BLURS, Effects, Estimate, Linearised, Wear
 from torchprog.training.loop import TrainingModule, train
 
 _LEAST_EPOCHS = 15
@@ -63,7 +63,7 @@ class WearTraining(TrainingModule):
         (gradient,) = torch.autograd.grad(loss, self.log_scales)
         with torch.no_grad():
             mean, covariance = effects.mean.detach(), effects.covariance.detach()
-            self.wear = Wear(before, self.centre, mean, covariance, reach_of(model), self.units)
+            self.wear = Wear(before, self.centre, mean, covariance, *model.reach(), self.units)
             self.estimate = model.improved(effect_design(self.records.covariates) @ mean, prior, scales, root)
         self.log_scales.grad = gradient * (not blur)
         self.optimizers().step()  # type: ignore[union-attr]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchprog.curves import interpolate
 from torchprog.models.firstpassage.paths import Paths
 from torchprog.models.firstpassage.priors import (
     SPEEDS,
@@ -15,7 +16,7 @@ from torchprog.models.firstpassage.priors import (
     effect_covariance,
     effect_design,
     unit_covariance,
-    unseen_covariance,
+    unseen_change,
 )
 from torchprog.models.firstpassage.records import Records
 
@@ -59,6 +60,7 @@ class Linearised:
         self.design = torch.cat([self.seen[..., None], jacobian, -(self.seen * self._failure)[..., None]], 2)
         self.target = records.wear - self.worn + _times(jacobian, estimate.state[:, SPEEDS])
         self._shared = torch.minimum(self.worn[:, None], self.worn[..., None])
+        self._hidden = records.hidden[:, None, None] * self.seen[:, None] * self.seen[..., None]
         # A failure that was found at an inspection lies anywhere in its interval.
         self._vague = self._failure * (self.worn[:, -1:] - self.paths.wear(records.sound[:, None])) ** 2 / 3
 
@@ -70,7 +72,9 @@ class Linearised:
     def covariance(self, prior: Tensor, scales: Scales, blur: float = 0.0) -> Tensor:
         """Of the targets, when the state has the covariance `prior`. Shape (units, bins + 1, bins + 1)."""
         own = self.noise(scales) + self.seen * (self._vague + blur**2 + 1e-8) + 1 - self.seen
-        return self.design @ prior @ self.design.mT + scales.diffusion**2 * self._shared + own.diag_embed()
+        return (
+            self.design @ prior @ self.design.mT + scales.diffusion**2 * self._shared + self._hidden + own.diag_embed()
+        )
 
     def improved(self, mean: Tensor, prior: Tensor, scales: Scales, root: Tensor) -> Estimate:
         """One Gauss-Newton step, given the Cholesky factor of `covariance`."""
@@ -84,6 +88,12 @@ class Linearised:
         noise, old = self.noise(scales), self.estimate.noisiness
         found, expected = ((noise * each).sum(1, keepdim=True) for each in (pull**2, whiten.square().sum(1)))
         return Estimate(state, (_NOISE_FREEDOM + old * found) / (_NOISE_FREEDOM + expected))
+
+    def reach(self, units: Tensor | slice = slice(None)) -> tuple[Tensor, Tensor]:
+        """The most wear that these units' paths show, without their jumps and with them."""
+        both = torch.stack([self.worn[units], (self.worn + self.records.jumped)[units]]).flatten(1)
+        reach, seen = torch.nn.functional.pad(both, (0, 1)).amax(1)
+        return reach, seen
 
     def evidence(self, root: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
         """The whitened design of the fleet's effects, and the whitened residual of their prior mean `centre`."""
@@ -121,7 +131,8 @@ class Wear(NamedTuple):
         centre: The prior mean of the fleet's effects.
         mean: Their posterior mean.
         covariance: And covariance.
-        reach: The most wear that training saw.
+        reach: How far the training units' paths go.
+        seen: The most wear that they show, with its jumps.
         units: How many units had a record to learn from.
     """
 
@@ -130,6 +141,7 @@ class Wear(NamedTuple):
     mean: Tensor
     covariance: Tensor
     reach: Tensor
+    seen: Tensor
     units: int
 
     @property
@@ -138,9 +150,8 @@ class Wear(NamedTuple):
 
     def prior(self, covariates: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and covariance of the states of units that training has not seen."""
-        design = effect_design(covariates)
-        own = unit_covariance(self.scales) + unseen_covariance(self.reach)
-        return design @ self.mean, design @ self.covariance @ design.mT + own
+        design, (change, doubt) = effect_design(covariates), unseen_change(self.reach)
+        return design @ self.mean + change, design @ self.covariance @ design.mT + unit_covariance(self.scales) + doubt
 
     def settled(self, records: Records, mean: Tensor, prior: Tensor) -> Linearised:
         """Linearise around each unit's likeliest state. All take the same steps, so that none depends on another."""
@@ -157,10 +168,7 @@ class Wear(NamedTuple):
         model = self.settled(records, effect_design(records.covariates) @ self.mean, prior)
         design, residual = model.evidence(torch.linalg.cholesky_ex(model.covariance(prior, scales)).L, self.centre)
         parts = [(Effects.given(design[~out], residual[~out], self.centre, scales), out) for out in left_out]
-        return [
-            self._replace(mean=each.mean, covariance=each.covariance, reach=reach_of(model, ~out))
-            for each, out in parts
-        ]
+        return [Wear(self.log_scales, self.centre, *each[:2], *model.reach(~out), self.units) for each, out in parts]
 
 
 class Posterior:
@@ -174,7 +182,7 @@ class Posterior:
         self._state_link = self._whitened(self.model.design @ self._prior)
 
     def joint(self, ages: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and covariance of the state, followed by the true wear at one age of shape (units, 1)."""
+        """The mean and covariance of the state, followed by the wear without jumps at ages of shape (units, 1)."""
         mean, variance, cross, link = self._wear_prior(ages)
         covariance = torch.cat([torch.cat([self._prior, cross.mT], 2), torch.cat([cross, variance[..., None]], 2)], 1)
         link = torch.cat([self._state_link, link], 2)
@@ -183,7 +191,9 @@ class Posterior:
     def smoothed(self, ages: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance of the true wear at ages within the record, shape (units, ages)."""
         mean, variance, _, link = self._wear_prior(ages)
-        return mean + (link * self._residual).sum(1), (variance - link.square().sum(1)).clamp_min(0)
+        records = self.model.records
+        jumped = interpolate(records.times[:, :-1], records.jumped[:, :-1], ages)
+        return mean + (link * self._residual).sum(1) + jumped, (variance - link.square().sum(1)).clamp_min(0)
 
     def path(self, ages: Tensor, log_speed: Tensor) -> Tensor:
         """The linearised path at ages of shape (units, 1), for log speeds of shape (units, draws, cells)."""
@@ -198,15 +208,12 @@ class Posterior:
         mean = worn + _times(design, self._mean) - _times(jacobian, model.estimate.state[:, SPEEDS])
         cross, diffusion = design @ self._prior, self.scales.diffusion**2
         link = model.design @ cross.mT + diffusion * torch.minimum(model.worn[..., None], worn[:, None])
-        return mean, (cross * design).sum(2) + diffusion * worn, cross, self._whitened(link)
+        hidden = model.records.hidden[:, None]
+        link = link + (hidden * model.seen)[..., None]
+        return mean, (cross * design).sum(2) + diffusion * worn + hidden, cross, self._whitened(link)
 
     def _whitened(self, columns: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self._root, columns, upper=False)
-
-
-def reach_of(model: Linearised, units: Tensor | slice = slice(None)) -> Tensor:
-    """The most wear that these units' paths show."""
-    return torch.nn.functional.pad(model.worn[units].flatten(), (0, 1)).max()
 
 
 def _times(matrix: Tensor, vector: Tensor) -> Tensor:
