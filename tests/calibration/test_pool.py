@@ -4,7 +4,8 @@ import torch
 from scipy.optimize import minimize
 from scipy.stats import norm
 
-from torchprog.calibration.pool import best_weights, fit_pool, fit_widening, held_out
+from torchprog.calibration.pool import fit_pool, fit_widening, held_out
+from torchprog.calibration.weights import best_weights
 from torchprog.curves import survival_at
 from torchprog.data.hard_fleets import hard_fleet
 

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from lifelines import WeibullAFTFitter
 
 from torchprog.data.fleet import Fleet
+from torchprog.models.joint.model import Parts
 from torchprog.survival.baseline import Baseline
 from torchprog.survival.hazard import exposure_nodes
 from torchprog.survival.heads import CoxHead, Exposure, Heads
@@ -87,3 +89,33 @@ def test_the_papers_inference_has_point_effects_and_a_positive_slope():
     assert (gamma == gamma[0]).all()
     joint = torch.cat(heads.cox.split(fitted("exponential")[1])[1:], -1)
     assert ((torch.cat([gamma[0], beta[0]], -1) - joint.mean(0)).abs() < 0.5 * joint.std(0)).all()
+
+
+def test_intervals_and_counts_give_lifelines_fit_and_its_errors():
+    random = np.random.default_rng(1)
+    x, count = random.normal(size=300), random.integers(1, 4, 300)
+    life = random.weibull(2.5, 300) * np.exp(-0.3 * x)
+    failed, sound = life < 1.5, np.minimum(np.floor(2 * life) / 2, 1.5)
+    sound[:40] = np.where(failed, life, sound)[:40]
+    end = np.where(failed & (np.arange(300) >= 40), sound + 0.5, sound)
+    bounds = pd.DataFrame({"low": sound.clip(1e-9), "high": np.where(failed, end, np.inf), "x": x})
+    peer = WeibullAFTFitter().fit_interval_censoring(
+        bounds.loc[bounds.index.repeat(count)].reset_index(drop=True), "low", "high"
+    )
+    shape, effect = np.exp(peer.params_["rho_"].item()), peer.params_["lambda_", "x"]
+
+    parts = Parts()
+    parts.heads = Heads(cox := CoxHead(Baseline("weibull", torch.tensor(end[failed])), 1, 1, 0))
+    fleet = Fleet.from_frames(None, pd.DataFrame({"unit": range(300), "time": end, "failed": failed, "x": x}))
+    fleet = fleet.changed(last_good=sound, count=count)
+
+    def exposure(index):
+        ages, outcomes = parts.records(fleet.select(index))
+        return Exposure(cox.regressors(ages, torch.tensor(x)[index, None]), evidence=0 * ages[:, :1], **outcomes)
+
+    with isolated(0):
+        fit_heads(parts, exposure, fleet, None, 0)
+        draws = cox.draw(torch.randn(2000, 1, 3, dtype=torch.float64)).detach()[:, 0]
+    for found in (cox.origin[0], draws.mean(0)):
+        np.testing.assert_allclose(found[1:], [shape - 1, -shape * effect], atol=0.04)
+    assert draws[:, 1].std() == pytest.approx(shape * peer.standard_errors_["rho_"].item(), rel=0.2)

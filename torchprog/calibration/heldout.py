@@ -1,15 +1,20 @@
 """Judging predictions on held-out training units: folds, prediction ages, and scores that count censored units."""
 
+import copy
 import math
 import warnings
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
+from scipy.stats import t as student
 from torch import Tensor
 
 from torchprog.arrays import Floats, Integers
-from torchprog.curves import survival_at
+from torchprog.calibration.ages import graded_ages
+from torchprog.calibration.lives import dated
+from torchprog.curves import horizon_at, survival_at
 from torchprog.data.fleet import Fleet
 from torchprog.errors import DataWarning
 from torchprog.training.stream import TrainingFleet
@@ -17,14 +22,34 @@ from torchprog.training.stream import TrainingFleet
 Curve = tuple[Tensor, Tensor]  # Horizons and survival, each of shape (units, grid).
 
 FAILURES_TO_TELL = 20  # With fewer, a 90% interval's measured coverage can easily be off by ten points.
+_GROUPS_TO_TELL = 5  # With fewer, their scatter says too little, and that of the units is used.
 _NODES = 48  # On each side of the outcome, in the integral of the CRPS.
 _LEAST_FOLLOWED = 0.1  # Horizons to which fewer units are followed are left out: their weights would be all noise.
 
 
-def assign_folds(fleet: TrainingFleet, folds: int, seed: int) -> Integers:
-    """Deal the units to folds, spreading the failures and each mode evenly. Shape (units,)."""
-    order = np.lexsort((np.random.default_rng(seed).random(len(fleet)), fleet.mode, fleet.failed))
+def deal_units(fleet: TrainingFleet, folds: int, seed: int) -> Integers:
+    """Deal single units to folds, spreading the failures, each mode and the counts evenly. Shape (units,)."""
+    order = np.lexsort((np.random.default_rng(seed).random(len(fleet)), fleet.weight, fleet.mode, fleet.failed))
     return np.argsort(order) % folds
+
+
+def group_codes(fleet: TrainingFleet) -> Integers | None:
+    """Each unit's group as a number, or None where no group could be held out and leave a failure to learn from."""
+    if fleet.groups is None:
+        return None
+    codes = np.unique(fleet.groups.astype(str), return_inverse=True)[1]
+    return codes if len(np.unique(codes[fleet.failed])) > 1 else None
+
+
+def assign_folds(fleet: TrainingFleet, folds: int, seed: int) -> Integers:
+    """Each unit's fold, shape (units,). Groups stay whole, so with few of them the last folds are empty."""
+    if (codes := group_codes(fleet)) is None:
+        return deal_units(fleet, folds, seed)
+    failures, units = np.bincount(codes, fleet.weight * fleet.failed), np.bincount(codes, fleet.weight)
+    order = np.lexsort((np.random.default_rng(seed).random(len(units)), -units, -failures))
+    # Dealing back and forth evens the folds out, although the groups come largest first.
+    turn, place = np.divmod(np.argsort(order), folds)
+    return np.where(turn % 2, folds - 1 - place, place)[codes]
 
 
 def landmarks(fleet: Fleet, per_unit: float, seed: int) -> tuple[Integers, Floats]:
@@ -43,11 +68,19 @@ def landmarks(fleet: Fleet, per_unit: float, seed: int) -> tuple[Integers, Float
     return index, first[index] + spacing * (np.arange(len(index)) - (counts.cumsum() - counts)[index])
 
 
-def kaplan_meier(end: Floats, event: np.ndarray, entry: Floats | None = None) -> tuple[Floats, Floats]:
+def kaplan_meier(
+    end: Floats, event: np.ndarray, entry: Floats | None = None, weight: Floats | None = None
+) -> tuple[Floats, Floats]:
     """The product-limit estimate: the event times, and the survival before the first and after each of them."""
-    times, events = np.unique(end[event], return_counts=True)
-    entered = len(end) if entry is None else np.searchsorted(np.sort(entry), times)
-    at_risk = np.maximum(entered - np.searchsorted(np.sort(end), times), events)
+    weight = np.ones(len(end)) if weight is None else weight
+    times, which = np.unique(end[event], return_inverse=True)
+    events = np.bincount(which, weight[event])
+
+    def before(ages: Floats) -> Floats:
+        order = np.argsort(ages)
+        return np.append(0, weight[order].cumsum())[np.searchsorted(ages[order], times)]
+
+    at_risk = np.maximum((weight.sum() if entry is None else before(entry)) - before(end), events)
     return times, np.concatenate([[1.0], np.cumprod(1 - events / at_risk)])
 
 
@@ -59,12 +92,16 @@ class Calibration(NamedTuple):
         gain: The fraction by which its CRPS is below that of `AgeOnly`.
         failures: The number of failed units behind these figures.
         age_only_coverage: The share inside `AgeOnly`'s 90% intervals.
+        gain_low: The lower end of a 90% interval for `gain`. Below zero, the gain may be chance.
+        gain_high: Its upper end.
     """
 
     coverage: float
     gain: float
     failures: int
     age_only_coverage: float = math.nan
+    gain_low: float = math.nan
+    gain_high: float = math.nan
 
 
 class HeldOut:
@@ -72,32 +109,82 @@ class HeldOut:
 
     Scores take survival curves of shape (..., predictions, grid), so that many candidates are judged at once.
 
+    A failure that was found at an inspection is scored by the probability of its interval. The CRPS needs an age, and
+    takes one that is drawn within the interval: from the fleet's lifetimes, or after `redrawn` from a model's curves.
+
+    Args:
+        fleet: The units to predict.
+        per_unit: The mean number of predictions of a unit.
+        seed: Of their ages.
+        graded: Whether the ages crowd where units are at risk, as `graded_ages` has them.
+
     Attributes:
         index: The position in the fleet of each prediction's unit, shape (predictions,).
         running: The units as they were known then, one a prediction.
+        weight: How many predictions each stands for.
         rul: The time from then to the end of the record.
         failed: Whether that end was a failure.
-        failures: The number of failed units among those predicted.
+        bounds: The least and the greatest RUL that the record allows a failed unit, shape (predictions, 2).
+        late: Whether those two differ.
+        units: The number of units that are predicted.
+        failures: The number of failed units among them.
     """
 
-    def __init__(self, fleet: Fleet, per_unit: float, seed: int) -> None:
-        self.index, age = landmarks(fleet, per_unit, seed)
-        self.running = fleet.select(self.index).at(age)
-        self.rul, self.failed = fleet.age[self.index] - age, fleet.failed[self.index]
-        self.failures = len(np.unique(self.index[self.failed]))
+    def __init__(self, fleet: Fleet, per_unit: float, seed: int, graded: bool = False) -> None:
+        lives = dated(fleet, seed)
+        if graded:
+            self.index, age, time = graded_ages(lives, round(per_unit * len(fleet)), seed)
+            self.weight = time * (max(per_unit, 3) * fleet.weight.sum() / max(time.sum(), 1e-300))
+        else:
+            self.index, age = landmarks(lives, per_unit, seed)
+            self.weight = fleet.weight[self.index]
+        self.graded, self.running = graded, fleet.select(self.index).at(age)
+        self.rul, self.failed = lives.age[self.index] - age, fleet.failed[self.index]
+        self.bounds = (np.column_stack([fleet.sound, fleet.age])[self.index] - age[:, None]).clip(0)
+        self.late = self.failed & (self.bounds[:, 0] < self.bounds[:, 1])
+        seen = np.unique(self.index)
+        self.units = float(fleet.weight.sum() if graded else fleet.weight[seen].sum())
+        self.failures = round(fleet.weight[seen][fleet.failed[seen]].sum())
 
-        times, followed = kaplan_meier(fleet.age, ~fleet.failed, fleet.entry)
+        groups = group_codes(fleet)
+        self._clusters = self.index if groups is None or groups.max() < _GROUPS_TO_TELL - 1 else groups[self.index]
+        self._copies = fleet.weight[self.index] if self._clusters is self.index else np.ones(len(age))
+        self._draws = np.random.default_rng([seed, 3]).random(len(age))
+        self._followed = kaplan_meier(lives.age, ~fleet.failed, fleet.entry, fleet.weight)
+        self._ends, self._reach = lives.age[self.index], 2 * fleet.age.max()
+        self._place_nodes()
+
+    def _place_nodes(self) -> None:
+        (times, followed), age = self._followed, self.running.age
         now = followed[np.searchsorted(times, age)].clip(1e-12)[:, None]
         share = (np.arange(_NODES) + 0.5) / _NODES
         # The integrand jumps at the outcome, so the nodes are dense on both sides of it.
-        rul, reach = self.rul[:, None], 2 * fleet.age.max()
+        rul, reach = self.rul[:, None], self._reach
         horizons = np.hstack([rul * (1 - share**2), rul + reach * share**3])
         width = np.hstack([2 * rul * share, np.broadcast_to(3 * reach * share**2, (len(age), _NODES))]) / _NODES
         still = followed[np.searchsorted(times, age[:, None] + horizons)] / now
-        at_end = followed[np.searchsorted(times, fleet.age[self.index])][:, None] / now
+        at_end = followed[np.searchsorted(times, self._ends)][:, None] / now
         self._alive = (horizons < rul).astype(np.float64)
         weight = np.where(self._alive, 1 / still.clip(1e-12), self.failed[:, None] / at_end.clip(1e-12))
-        self._horizons, self._weight = horizons, np.where(still >= _LEAST_FOLLOWED, width * weight, 0)
+        self._horizons = horizons
+        self._weight = np.where(still >= _LEAST_FOLLOWED, width * weight, 0) * self.weight[:, None]
+
+    def redrawn(self, curves: Sequence[Curve]) -> Self:
+        """The same, with the failures that were found late dated by the curves that foresaw their intervals best."""
+        if not self.late.any():
+            return self
+        grid, survival = min(curves, key=lambda curve: self.log_loss(*curve).numpy(force=True) @ self.weight)
+        drawn = horizon_at(grid, survival, self._at_outcome(grid, survival)[:, None])[:, 0].numpy(force=True)
+        other = copy.copy(self)
+        other.rul = np.where(self.late, drawn.clip(*self.bounds.T), self.rul)
+        other._ends = np.where(self.late, self.running.age + other.rul, self._ends)  # noqa: SLF001
+        other._place_nodes()  # noqa: SLF001
+        return other
+
+    def _at_outcome(self, grid: Tensor, survival: Tensor) -> Tensor:
+        """The survival at the end of each record, or at a draw from the curve within its interval."""
+        before, after = survival_at(grid, survival, grid.new_tensor(self.bounds)).unbind(-1)
+        return after.lerp(before, grid.new_tensor(self._draws))
 
     def errors(self, grid: Tensor, survival: Tensor) -> Tensor:
         """Terms whose squares sum to each prediction's CRPS, linear in the curves. Shape (..., predictions, terms)."""
@@ -108,17 +195,19 @@ class HeldOut:
         """The Brier score integrated over horizons, weighted against censoring (Graf et al., 1999).
 
         Returns:
-            Shape (..., predictions). Without censoring, this is the ordinary CRPS.
+            Shape (..., predictions), times `weight`. Without censoring, this is the ordinary CRPS.
         """
         return self.errors(grid, survival).square().sum(-1)
 
     def log_loss(self, grid: Tensor, survival: Tensor) -> Tensor:
-        """Minus the log probability of failing within 2% of the true RUL, or of outliving the record.
+        """Minus the log probability of failing within 2% of the RUL or in its interval, or of outliving the record.
 
         Returns:
             Shape (..., predictions). A floor keeps one freak unit from deciding a comparison.
         """
-        before, at, after = survival_at(grid, survival, grid.new_tensor(np.outer(self.rul, [0.98, 1, 1.02]))).unbind(-1)
+        wide = np.diff(self.bounds) > 0.04 * self.bounds[:, 1:]
+        horizons = self.bounds[:, [0, 1, 1]] * np.where(wide, 1, [0.98, 1, 1.02])
+        before, at, after = survival_at(grid, survival, grid.new_tensor(horizons)).unbind(-1)
         failed = torch.as_tensor(self.failed, device=grid.device)
         return -(torch.where(failed, before - after, at).clamp_min(0) + 1e-5).log()
 
@@ -127,12 +216,36 @@ class HeldOut:
 
         A censored unit bounds its probability integral transform from below, so Kaplan-Meier applies to those.
         """
-        transform = 1 - survival_at(grid, survival, grid.new_tensor(self.rul[:, None]))[:, 0].numpy(force=True)
-        values, above = kaplan_meier(transform, self.failed)
+        transform = 1 - self._at_outcome(grid, survival).numpy(force=True)
+        values, above = kaplan_meier(transform, self.failed, weight=self.weight)
         ends, highest = np.array([(1 - level) / 2, (1 + level) / 2]), min(transform.max(), 1 - 1e-12)
         # Nothing is known of the mass above the highest transform, so it is spread evenly there.
         low, high = above[np.searchsorted(values, ends)] * np.minimum(1, (1 - ends) / (1 - highest))
         return float(low - high)
+
+    def resamples(self, count: int, seed: int) -> Floats:
+        """Bayesian bootstrap weights, which a unit's predictions share. Shape (count, predictions)."""
+        copies = np.ones(self._clusters.max() + 1)
+        copies[self._clusters] = self._copies
+        return (np.random.default_rng(seed).gamma(copies, size=(count, len(copies))) / copies)[:, self._clusters]
+
+    def folds(self, count: int) -> Integers:
+        """Deal the predictions to folds, by whole units or groups, with the failed ones spread evenly."""
+        which = np.unique(self._clusters, return_inverse=True)[1]
+        return np.argsort(np.argsort(np.bincount(which, self.failed) == 0, kind="stable"))[which] % count
+
+    def gain(self, scores: Floats, yardstick: Floats) -> tuple[float, float, int]:
+        """The fraction by which one CRPS is below another, its standard error, and the degrees of freedom of that.
+
+        A unit's predictions err together, and so do a group's, so the error is taken from their totals.
+        """
+        ratio = scores.sum() / (yardstick.sum() or math.nan)
+        _, first, which = np.unique(self._clusters, return_index=True, return_inverse=True)
+        excess, copies = np.bincount(which, scores - ratio * yardstick), self._copies[first]
+        # Where failures are rare, they carry nearly all of the scatter.
+        freedom = max(min(round(copies.sum()), self.failures) - 1, 0)
+        error = math.sqrt((excess**2 / copies).sum() * (1 + 1 / freedom)) / yardstick.sum() if freedom else math.inf
+        return float(1 - ratio), float(error), freedom
 
     def judge(self, curves: Curve | None, by_age: Curve | None) -> Calibration:
         """Sum up a model's curves beside those from age alone, and warn if too few failures stand behind that."""
@@ -147,5 +260,7 @@ class HeldOut:
             return Calibration(math.nan, math.nan, self.failures)
         if by_age is None:
             return Calibration(self.coverage(*curves), math.nan, self.failures)
-        gain = 1 - self.crps(*curves).sum().item() / (self.crps(*by_age).sum().item() or math.nan)
-        return Calibration(self.coverage(*curves), gain, self.failures, self.coverage(*by_age))
+        gain, error, freedom = self.gain(*(self.crps(*each).numpy(force=True) for each in (curves, by_age)))
+        margin = float(student.ppf(0.95, max(freedom, 1))) * error
+        interval = gain - margin, min(gain + margin, 1.0)
+        return Calibration(self.coverage(*curves), gain, self.failures, self.coverage(*by_age), *interval)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchprog.arrays import Mask
 from torchprog.calibration.heldout import Curve
 from torchprog.curves import Curves, horizon_at, interpolate, survival_at
 
@@ -24,6 +25,21 @@ def retimed(guide: Curves, target: Curve) -> Curves:
         return Curves(target[0], target[1][:, None], guide.mode_probs)
     grid, source = _time_map(guide, target)
     return Curves(grid, survival_at(guide.horizons[:, None], guide.survival, source[:, None]), guide.mode_probs)
+
+
+def chosen_curves(mask: Mask, these: Curves, others: Curves) -> Curves:
+    """The first curves for the units of `mask`, and the second for the rest. They share their modes' probabilities."""
+    assert these.survival is not None and others.survival is not None
+    keep = torch.as_tensor(mask, device=these.horizons.device)[:, None]
+    points = max(these.horizons.shape[-1], others.horizons.shape[-1])
+    horizons = padded(these.horizons, points).where(keep, padded(others.horizons, points))
+    survival = padded(these.survival, points).where(keep[..., None], padded(others.survival, points))
+    return Curves(horizons, survival, these.mode_probs)
+
+
+def padded(values: Tensor, points: int) -> Tensor:
+    """A grid or its curves with so many points. Repeating the first point changes no curve."""
+    return torch.cat([values[..., :1].expand(*values.shape[:-1], points - values.shape[-1]), values], -1)
 
 
 def guide_horizons(guide: Curves, target: Curve, horizons: Tensor) -> Tensor:

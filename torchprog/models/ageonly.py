@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from torchprog.calibration.heldout import Curve, HeldOut, assign_folds
+from torchprog.calibration.lives import lifetimes_of
+from torchprog.calibration.retiming import chosen_curves
 from torchprog.curves import Curves, restricted_mean
 from torchprog.data.fleet import Fleet, Label
 from torchprog.data.folder import FleetFolder
 from torchprog.models.base import Model, check_count
 from torchprog.prognosis import ANY_MODE
-from torchprog.survival.lifetimes import GRID, Lifetimes, fit_lifetimes
+from torchprog.survival.lifetimes import GRID, Lifetimes
 
 
 class AgeOnly(Model):
@@ -27,6 +29,8 @@ class AgeOnly(Model):
 
     needs_sensors = False
     removes_conditions = False
+    takes_intervals = True
+    takes_counts = True
     units_per_call = 4096
 
     def __init__(self, seed: int = 0) -> None:
@@ -56,13 +60,6 @@ def labelled_modes(fleet: Fleet) -> tuple[Label, ...]:
     return fleet.modes if (fleet.mode >= 0).any() else (ANY_MODE,)
 
 
-def lifetimes_of(fleet: Fleet, modes: int, seed: int) -> Lifetimes:
-    """The fleet's prior prognosis. With `modes=1` the labels are ignored."""
-    columns = (fleet.age, fleet.failed, fleet.entry, fleet.mode.clip(max=modes - 1))
-    age, failed, entry, mode = (torch.from_numpy(column.copy()) for column in columns)
-    return fit_lifetimes(age, failed, entry, mode, modes, seed)
-
-
 def age_only_curves(fleet: Fleet, held: HeldOut, seed: int) -> Curve | None:
     """The predictions of `held` from age alone, cross-validated. None where a fold would leave no failure."""
     folds, age = assign_folds(fleet, 5, seed), torch.from_numpy(held.running.age)
@@ -89,13 +86,7 @@ def with_prior(curves: Curves, prior: Lifetimes, age: Tensor, informed: np.ndarr
         return Curves(
             curves.horizons.where(keep, restricted_mean(grid, survival[:, 0], math.inf)[:, None]), None, probs
         )
-    points = max(grid.shape[-1], curves.horizons.shape[-1])
-
-    def padded(values: Tensor) -> Tensor:
-        return torch.nn.functional.pad(values, (points - values.shape[-1], 0), mode="replicate")
-
-    horizons = padded(curves.horizons).where(keep, padded(grid))
-    return Curves(horizons, padded(curves.survival).where(keep[..., None], padded(survival)), probs)
+    return chosen_curves(informed, curves._replace(mode_probs=probs), Curves(grid, survival))
 
 
 def _without_columns(fleet: Fleet) -> Fleet:

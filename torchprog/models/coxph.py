@@ -12,7 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchprog.calibration.heldout import HeldOut, assign_folds
+from torchprog.calibration.heldout import HeldOut, assign_folds, deal_units
 from torchprog.curves import Curves
 from torchprog.data.fleet import Fleet
 from torchprog.errors import DataError, DataWarning, OptionError
@@ -38,6 +38,7 @@ class CoxPH(Model):
     """
 
     needs_sensors = False
+    takes_counts = True
     units_per_call = 4096
 
     def __init__(self, penalizer: float | Literal["auto"] = "auto", ties: Ties = "efron", seed: int = 0) -> None:
@@ -65,7 +66,10 @@ class CoxPH(Model):
         if lost := fleet.failed.sum() - len(sets.failures):
             message = f"{lost} of the failed units have no reading before their failure, and miss the regression."
             warnings.warn(message, DataWarning, stacklevel=2)
-        ridge = self._best_ridge(fleet) * len(sets.failures) if self.penalizer == "auto" else self.penalizer * len(x)
+        rows = len(x) if sets.weight is None else float(sets.weight.sum())
+        ridge = (
+            self._best_ridge(fleet) * float(sets.deaths.sum()) if self.penalizer == "auto" else self.penalizer * rows
+        )
         self._regression = fit_cox(x, sets, ridge=ridge, names=names, trainer=trainer, warn=False)
         prior = lifetimes_of(fleet, 1, self.seed)
         self._hazards = ProportionalHazards.fit(self._regression.baseline, prior, float(fleet.age.max()))
@@ -75,7 +79,7 @@ class CoxPH(Model):
 
         The partial likelihood would judge only the next moment, and a prognosis carries one reading over a lifetime.
         """
-        fleet = fleet.select(assign_folds(fleet, math.ceil(len(fleet) / _TUNING_UNITS), self.seed) == 0)
+        fleet = fleet.select(deal_units(fleet, math.ceil(len(fleet) / _TUNING_UNITS), self.seed) == 0)
         folds, held = assign_folds(fleet, _FOLDS, self.seed), HeldOut(fleet, per_unit=6, seed=self.seed)
         inputs, age = torch.from_numpy(_inputs(held.running)), torch.from_numpy(held.running.age)
         totals = age.new_zeros(len(_RIDGES))
@@ -88,7 +92,7 @@ class CoxPH(Model):
             regression = CoxRegression((x - centre) / scale, sets, 0)
             prior = lifetimes_of(training, 1, self.seed)
             for position, ridge in enumerate(_RIDGES):
-                w = _solve(regression, ridge * len(sets.failures))
+                w = _solve(regression, ridge * float(sets.deaths.sum()))
                 hazards = ProportionalHazards.fit(baseline_hazard(regression.x @ w, sets), prior, training.age.max())
                 grid, survival, _ = hazards.curves(age, (inputs - centre) / scale @ w)
                 assert survival is not None
@@ -121,8 +125,8 @@ def _rows(fleet: Fleet, ties: Ties) -> tuple[Tensor, RiskSets]:
     else:
         owner, start, stop, x = np.arange(len(fleet)), fleet.entry, fleet.age, fleet.covariate_values
     failed = fleet.failed[owner] & (stop == fleet.age[owner])
-    rows = [torch.from_numpy(part[start < stop]) for part in (x, start, stop, failed)]
-    return rows[0], RiskSets(rows[1], rows[2], rows[3], ties)
+    rows = [torch.from_numpy(part[start < stop]) for part in (x, start, stop, failed, fleet.weight[owner])]
+    return rows[0], RiskSets(rows[1], rows[2], rows[3], ties, None if fleet.count is None else rows[4])
 
 
 def _inputs(fleet: Fleet) -> np.ndarray:

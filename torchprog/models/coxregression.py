@@ -191,7 +191,7 @@ class CoxRegression(TrainingModule):
 
     def training_step(self, *_: Any) -> None:
         self.optimizers().step(self.objective)  # type: ignore[union-attr]
-        loss = -self.newton.value / len(self.sets.failures)
+        loss = -self.newton.value / self.sets.deaths.sum()
         self.check_finite(loss)
         self.log("loss", loss, batch_size=1)
         if self.newton.gain < 1e-9:
@@ -200,7 +200,7 @@ class CoxRegression(TrainingModule):
 
 def _unidentified(x: Tensor, sets: RiskSets, names: list[str]) -> str | None:
     """Say which columns the likelihood is flat in, if any."""
-    information = -linear_derivatives(x, x.new_zeros(x.shape[1]), sets).hessian / len(sets.failures)
+    information = -linear_derivatives(x, x.new_zeros(x.shape[1]), sets).hessian / sets.deaths.sum()
     if (constant := information.diagonal() < _NO_INFORMATION).any():
         return f"The columns {_named(names, constant)} are constant among the units at risk at each failure."
     if (collinear := _flat(information)).any():

@@ -4,13 +4,20 @@ import numpy as np
 
 from torchprog.arrays import Floats, Integers
 from torchprog.data.fleet import Fleet
+from torchprog.reading.alarms import Alarms
 
 # Times are in mean lifetimes. Windows reach back from the latest reading, widest first.
 _WINDOWS = (np.inf, 0.6, 0.3, 0.15, 0.06, 0.02)
 _NEW = 0.15  # The readings that show a unit as new.
 _STALE = 0.3  # A sensor with no reading in this window has fallen silent.
 
+_LAGS = (0.05, 0.25)  # Over which recent changes are taken.
+_LATEST = 8  # So many readings make a recent mean.
+_ALARM_WINDOWS = (0.05, 0.5)
+_NEAR, _SLOW = 0.05, 0.15  # The least distance to a limit and speed towards it, in the sensor's standard deviations.
+
 LEVELS = len(_WINDOWS)
+LIMIT_FEATURES = 6
 
 
 def summarise(fleet: Fleet, index: Integers, age: Floats) -> tuple[Floats, Floats]:
@@ -69,6 +76,56 @@ def fill_silent(summaries: Floats, mean: Floats, covariance: Floats) -> Floats:
         part[:, :, silent] = np.einsum("rki,kij->rkj", part[:, :, ~silent], slopes)
         centred[rows] = part
     return centred + mean
+
+
+def towards_limits(fleet: Fleet, summaries: Floats) -> Floats:
+    """For each limit, logarithms of the distance to it, of three slopes, and of the time to it at the last two.
+
+    Returns:
+        Shape (rows, limits × `LIMIT_FEATURES`), from summaries with no silent sensor.
+    """
+    columns = [np.empty((len(summaries), 0))]
+    for limit in fleet.limits:
+        own, sign = summaries[:, :, fleet.sensors.index(limit.sensor)], 1 if limit.rising else -1
+        distance = np.log((sign * (limit.value - own[:, LEVELS, None])).clip(0) + _NEAR)
+        slopes = np.log((sign * own[:, 1 + LEVELS :: 2]).clip(_SLOW))
+        columns += [distance, slopes, distance - slopes[:, 1:]]
+    return np.hstack(columns)
+
+
+def recent_changes(fleet: Fleet, index: Integers, age: Floats) -> Floats:
+    """What each sensor has done lately, from the readings themselves, so that a counter's first step is not lost.
+
+    Returns:
+        Shape (rows, features): the time since the last reading, and for each sensor but the alarm signals its latest
+        value, its recent mean, its changes over two lags and since the first reading, and the time since it last
+        moved. NaN where it has not been read.
+    """
+    own = [j for j, name in enumerate(fleet.sensors) if not (fleet.alarms and name in fleet.alarms.codes)]
+    if not own:
+        return np.empty((len(index), 0))
+    ends = np.stack([_count_up_to(fleet, index, age - 0.99973 * lag) for lag in (0, *_LAGS)])
+    start, columns = fleet.offsets[index], []
+    for j in own:
+        # The sensor's own readings, after one that stands for none.
+        rows = np.flatnonzero(~np.isnan(fleet.values[:, j]))
+        y, times = np.append(np.nan, fleet.values[rows, j]), np.append(np.nan, fleet.times[rows])
+        first, last = np.searchsorted(rows, start) + 1, np.searchsorted(rows, ends)
+        read = last[0] >= first
+        now, *before = y[np.maximum(last, first) * read]
+        mean = y[np.maximum(last[0] - np.arange(_LATEST)[:, None], first) * read].mean(0)
+        moved = np.maximum.accumulate(np.arange(len(y)) * (np.diff(y, prepend=0) != 0))[last[0]]
+        still = np.where(moved > first, age - times[moved], np.inf)
+        columns += [now, mean, *(now - before), now - y[first * read], still]
+    stale = age - np.append(np.nan, fleet.times)[ends[0] * (ends[0] > start)]
+    return np.column_stack([stale, *columns])
+
+
+def alarm_recency(alarms: Alarms, index: Integers, age: Floats) -> Floats:
+    """The time since each code came and since any did, and how often each came in two windows. (rows, features)."""
+    since = np.round(alarms.since(index, age) * 2**24) / 2**24
+    counts = [alarms.within(index, age, 0.99973 * window) for window in _ALARM_WINDOWS]
+    return np.hstack([since, since.min(1, keepdims=True, initial=np.inf), *counts])
 
 
 def _count_up_to(fleet: Fleet, index: Integers, age: Floats) -> Integers:

@@ -56,6 +56,17 @@ def exposure_nodes(entry: Tensor, end: Tensor, count: int = 40) -> tuple[Tensor,
     return end[:, None] - length * (1 - nodes), length * weights
 
 
+def record_nodes(entry: Tensor, sound: Tensor, end: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`exposure_nodes` up to `sound`, followed by nodes over the interval from there to `end`.
+
+    Returns:
+        The ages, their weights in the time survived, and their weights in the interval. Each of shape (units, nodes).
+    """
+    sound = sound.clamp(entry, end)
+    (before, survived), (after, window) = exposure_nodes(entry, sound), exposure_nodes(sound, end, 20)
+    return torch.cat([before, after], 1), pad(survived, (0, after.shape[1])), pad(window, (before.shape[1], 0))
+
+
 @cache
 def _radau(count: int) -> tuple[np.ndarray, np.ndarray]:
     nodes, weights = roots_jacobi(count - 1, 1, 0)

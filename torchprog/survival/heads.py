@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchprog.survival.baseline import Baseline
+from torchprog.survival.intervals import log_failing
 
 Guide = Literal["joint", "mean_field"]
 
@@ -27,16 +28,25 @@ class Exposure(NamedTuple):
         weight: The nodes' weights, shape (units, nodes). The last node is the end of the record.
         failed: One or zero, shape (units,).
         evidence: Log likelihood of each mode from the signals and the label, shape (units, modes).
+        window: Where failures were found at inspection, the nodes' weights in the interval in which the unit failed,
+            as `record_nodes` gives them. They are zero for any other unit.
+        copies: Where a record stands for several like units, how many, shape (units,).
     """
 
     design: Tensor
     weight: Tensor
     failed: Tensor
     evidence: Tensor
+    window: Tensor | None = None
+    copies: Tensor | None = None
 
     @classmethod
     def joined(cls, pieces: list["Exposure"]) -> "Exposure":
-        return cls._make(map(torch.cat, zip(*pieces, strict=True)))
+        return cls._make(None if field[0] is None else torch.cat(field) for field in zip(*pieces, strict=True))
+
+    def counted(self, terms: Tensor) -> Tensor:
+        """Terms of shape (..., units, any), each times the number of units that its record stands for."""
+        return terms if self.copies is None else terms * self.copies[:, None]
 
     def log_likelihood(self, coefficients: Tensor) -> Tensor:
         """Of each record under each mode, from coefficients (..., modes, coefficients). Shape (..., units, modes)."""
@@ -44,7 +54,10 @@ class Exposure(NamedTuple):
         # Past the limit the hazard grows linearly, so that a wild draw neither overflows nor loses its gradient.
         capped = log_hazard.clamp(-100, MAX_LOG_HAZARD)
         hazard = capped.exp() * (1 + (log_hazard - MAX_LOG_HAZARD).clamp_min(0))
-        return self.failed[:, None] * log_hazard[..., -1] - (hazard * self.weight[:, None]).sum(-1) + self.evidence
+        failing = log_hazard[..., -1]
+        if self.window is not None:
+            failing = log_failing((hazard * self.window[:, None]).sum(-1)).where(self.window[:, -1:] > 0, failing)
+        return self.failed[:, None] * failing - (hazard * self.weight[:, None]).sum(-1) + self.evidence
 
 
 class ModeHead(nn.Module):
@@ -203,7 +216,7 @@ class Heads(nn.Module):
 
     def model(self, data: Exposure, scale: float = 1) -> None:
         joint = self.modes.model().log()[..., None, :] + data.log_likelihood(self.cox.model())
-        _factor("records", scale * joint.logsumexp(-1).sum(-1))
+        _factor("records", scale * data.counted(joint.logsumexp(-1, keepdim=True)).sum((-2, -1)))
 
     def guide(self, data: Exposure, scale: float = 1) -> None:
         self.modes.guide()

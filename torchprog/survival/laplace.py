@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchprog.survival.heads import MAX_LOG_HAZARD, Exposure, Heads
+from torchprog.survival.intervals import failing_slopes, positive_part
 
 _MAX_STEPS = 100
 _WIDEST = 30.0
@@ -19,7 +20,7 @@ def start_heads(heads: Heads, data: Exposure, growth: float = 1) -> None:
         growth: How many times larger the fleet is than the sample.
     """
     cox = heads.cox
-    share = data.evidence.softmax(-1)
+    share = data.counted(data.evidence.softmax(-1))
     signals = slice(len(cox.prior_scale) - cox.signals, None)
     if cox.signals:
         change = (share[..., None] * (data.design[:, :, -1] - data.design[:, :, 0])[..., signals]).sum(0)
@@ -44,7 +45,7 @@ def start_heads(heads: Heads, data: Exposure, growth: float = 1) -> None:
         likelihood = data._replace(evidence=torch.zeros_like(share)).log_likelihood(trials)
         best = ((share * likelihood).sum(1) - (trials / scale).square().sum(-1) / 2).argmax(0)
         mode = mode + lengths[best, 0] * step
-        share = (data.log_likelihood(mode) + (share.sum(0) + 1).log()).softmax(-1)
+        share = data.counted((data.log_likelihood(mode) + (share.sum(0) + 1).log()).softmax(-1))
 
         # MacKay's update, with one imagined coefficient of size one, so that the scale stays finite and positive.
         determined, earlier = 1 - covariance.diagonal(dim1=-2, dim2=-1) / scale**2, scale.clone()
@@ -60,8 +61,16 @@ def start_heads(heads: Heads, data: Exposure, growth: float = 1) -> None:
 
 def _derivatives(data: Exposure, share: Tensor, coefficients: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     """The gradient of the expected log posterior, and minus its Hessian."""
-    log_hazard = torch.einsum("ukqc,kc->ukq", data.design, coefficients).clamp(-100, MAX_LOG_HAZARD)
-    expected = data.design * (share[..., None] * data.weight[:, None] * log_hazard.exp())[..., None]
-    observed = torch.einsum("uk,ukc->kc", share * data.failed[:, None], data.design[:, :, -1])
+    hazard = torch.einsum("ukqc,kc->ukq", data.design, coefficients).clamp(-100, MAX_LOG_HAZARD).exp()
+    weight, exact, bend = data.weight[:, None], share * data.failed[:, None], None
+    if data.window is not None:
+        late, within = exact * (data.window[:, -1:] > 0), hazard * data.window[:, None]
+        first, second = failing_slopes(within.sum(-1))
+        weight, exact = weight - (data.failed[:, None] * first)[..., None] * data.window[:, None], exact - late
+        moved = torch.einsum("ukq,ukqc->ukc", within, data.design)
+        bend = torch.einsum("ukc,ukd->kcd", (late * second)[..., None] * moved, moved)
+    expected = data.design * (share[..., None] * weight * hazard)[..., None]
+    observed = torch.einsum("uk,ukc->kc", exact, data.design[:, :, -1])
     gradient = observed - expected.sum((0, 2)) - coefficients / scale**2
-    return gradient, torch.einsum("ukqc,ukqd->kcd", expected, data.design) + scale.pow(-2).diag()
+    information = torch.einsum("ukqc,ukqd->kcd", expected, data.design)
+    return gradient, (information if bend is None else positive_part(information + bend)) + scale.pow(-2).diag()

@@ -27,25 +27,31 @@ class RiskSets:
         stop: Shape (rows,).
         failed: Whether the row ends in a failure, shape (rows,). None need do so.
         ties: How failures at one time share their risk set.
+        weight: How many like units each row stands for. Under Efron's rule they take their mean discount.
 
     Attributes:
         times: The distinct failure times, increasing.
         failures: The rows that fail, in order of time.
+        deaths: How many units each of them stands for.
         slot: Index into `times` of each failure.
         discount: The share of the tied failures' risk that has left the set at each failure.
         used: Whether a row is in any risk set, shape (rows,).
     """
 
-    def __init__(self, start: Tensor, stop: Tensor, failed: Tensor, ties: Ties = "efron") -> None:
+    def __init__(
+        self, start: Tensor, stop: Tensor, failed: Tensor, ties: Ties = "efron", weight: Tensor | None = None
+    ) -> None:
         if ties not in ("efron", "breslow"):
             raise OptionError(f"ties must be 'efron' or 'breslow', not {ties!r}.")
         _check_rows(start, stop, failed)
         start, stop = start.double().contiguous(), stop.double().contiguous()
         failures = failed.nonzero()[:, 0]
         self.failures = failures[stop[failures].argsort(stable=True)]
-        self.times, self.slot, tied = stop[self.failures].unique_consecutive(return_inverse=True, return_counts=True)
-        rank = torch.arange(len(failures), device=stop.device) - (tied.cumsum(0) - tied)[self.slot]
-        self.discount = rank.double() / tied[self.slot] * (ties == "efron")
+        self.times, self.slot = stop[self.failures].unique_consecutive(return_inverse=True)
+        self.weight, self.deaths = weight, stop.new_ones(len(failures)) if weight is None else weight[self.failures]
+        tied = self.sum_by_time(self.deaths)
+        rank = self.deaths.cumsum(0) - (self.deaths + 1) / 2 - (tied.cumsum(0) - tied)[self.slot]
+        self.discount = rank / tied[self.slot] * (ties == "efron")
 
         first = torch.searchsorted(self.times, start, right=True)
         last = torch.searchsorted(self.times, stop, right=True) - 1
@@ -128,7 +134,7 @@ def log_partial_likelihood(log_risk: Tensor, sets: RiskSets) -> Tensor:
         Shape (), or (...).
     """
     shifted, risk, _ = _risks(log_risk, sets)
-    return (shifted[sets.failures] - sets.sum_at_failures(risk).log()).sum(0)
+    return (shifted[sets.failures] - sets.sum_at_failures(risk).log()).movedim(0, -1) @ sets.deaths
 
 
 def linear_derivatives(x: Tensor, coefficients: Tensor, sets: RiskSets) -> Derivatives:
@@ -144,29 +150,30 @@ def linear_derivatives(x: Tensor, coefficients: Tensor, sets: RiskSets) -> Deriv
     weighted = risk[:, None] * x
     means = sets.sum_at_failures(weighted) / total[:, None]
     # Summing by row, not by risk set, needs no matrix of second moments for each failure time.
-    exposure = sets.sum_while_at_risk(sets.sum_by_time(1 / total))
-    exposure[sets.failures] -= sets.sum_by_time(sets.discount / total)[sets.slot]
+    exposure = sets.sum_while_at_risk(sets.sum_by_time(sets.deaths / total))
+    exposure[sets.failures] -= sets.sum_by_time(sets.deaths * sets.discount / total)[sets.slot]
     return Derivatives(
-        (shifted[sets.failures] - total.log()).sum(),
-        (x[sets.failures] - means).sum(0),
-        means.T @ means - x.T @ weighted.mul_(exposure[:, None]),
+        sets.deaths @ (shifted[sets.failures] - total.log()),
+        sets.deaths @ (x[sets.failures] - means),
+        (means.T * sets.deaths) @ means - x.T @ weighted.mul_(exposure[:, None]),
     )
 
 
 def baseline_hazard(log_risk: Tensor, sets: RiskSets) -> BaselineHazard:
     """Breslow's estimator, with Efron's correction if `sets` has it. A row counts only once it has started."""
     _, risk, shift = _risks(log_risk, sets)
-    return BaselineHazard(sets.times, sets.sum_by_time(1 / sets.sum_at_failures(risk)).log() - shift)
+    return BaselineHazard(sets.times, sets.sum_by_time(sets.deaths / sets.sum_at_failures(risk)).log() - shift)
 
 
 def _risks(log_risk: Tensor, sets: RiskSets) -> tuple[Tensor, Tensor, Tensor]:
-    """The log-risks less the largest that is ever at risk, their exponentials, and that largest."""
+    """The log-risks less the largest that is ever at risk, their weighted exponentials, and that largest."""
     if len(log_risk) != len(sets.used):
         raise DataError(f"There are {len(log_risk)} log-risks for {len(sets.used)} rows.")
     log_risk = log_risk.double().where(sets.used.reshape(-1, *[1] * (log_risk.ndim - 1)), -torch.inf)
     shift = log_risk.detach().amax(0) if len(sets.times) else log_risk.new_zeros(log_risk.shape[1:])
     shifted = log_risk - shift
-    return shifted, shifted.exp(), shift
+    risk = shifted.exp()
+    return shifted, risk if sets.weight is None else (risk.movedim(0, -1) * sets.weight).movedim(-1, 0), shift
 
 
 def _cumsum_in_blocks(values: Tensor, width: int) -> Tensor:

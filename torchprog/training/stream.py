@@ -21,6 +21,7 @@ class StreamedFleet:
     """The part of a `Fleet`'s interface that training in minibatches needs.
 
     Attributes:
+        count, last_good, groups: As in a `Fleet`.
         prepare: Applied to the units as they are read.
         held: The positions of the units in memory, and those units: the `sample`, and the batches that come next.
     """
@@ -32,6 +33,9 @@ class StreamedFleet:
     lengths: Integers
     modes: tuple[Label, ...]
     mode: Integers
+    count: Integers | None = None
+    last_good: Floats | None = None
+    groups: np.ndarray | None = None
     sensors: tuple[str, ...] = ()
     prepare: Callable[[Fleet], Fleet] = lambda fleet: fleet
     held: dict[str, tuple[Integers, Fleet]] = field(default_factory=dict)
@@ -41,18 +45,32 @@ class StreamedFleet:
         """Check every unit and note its outcome, in one pass, and keep a random sample of whole units."""
         columns, labels = [], []
         for part in folder:
-            columns.append((part.age, part.failed, part.entry, part.lengths))
+            groups = np.full(len(part), "", object) if part.groups is None else part.groups
+            columns.append((part.age, part.failed, part.entry, part.lengths, part.weight, part.sound, groups))
             labels += [None if code == UNLABELLED else part.modes[code] for code in part.mode]
         spelt = {fold(label): label for label in dict.fromkeys(labels) if label is not None}
         modes = tuple(sorted(spelt.values(), key=natural_key))
         codes = {label: UNLABELLED if label is None else modes.index(spelt[fold(label)]) for label in set(labels)}
-        age, failed, entry, lengths = map(np.concatenate, zip(*columns, strict=True))
-        fleet = cls(folder, age, failed, entry, lengths, modes, np.array([codes[label] for label in labels]))
+        age, failed, entry, lengths, weight, sound, groups = map(np.concatenate, zip(*columns, strict=True))
+        fleet = cls(
+            *(folder, age, failed, entry, lengths, modes, np.array([codes[label] for label in labels])),
+            count=weight.astype(np.int64) if (weight != 1).any() else None,
+            last_good=sound if (sound < age).any() else None,
+            groups=groups if (groups != "").any() else None,
+        )
         fleet._hold("sample", sample_failures(failed, seed))
         return fleet
 
     def __len__(self) -> int:
         return len(self.age)
+
+    @property
+    def weight(self) -> Floats:
+        return np.ones(len(self)) if self.count is None else self.count.astype(np.float64)
+
+    @property
+    def sound(self) -> Floats:
+        return self.age if self.last_good is None else self.last_good
 
     @property
     def sample(self) -> Fleet:
@@ -61,7 +79,12 @@ class StreamedFleet:
     def standardised(self, prepare: Callable[[Fleet], Fleet], time_scale: float) -> StreamedFleet:
         """The same units, to be put into a model's standard form as they are read."""
         fleet: StreamedFleet = replace(
-            self, age=self.age / time_scale, entry=self.entry / time_scale, prepare=prepare, held={}
+            self,
+            age=self.age / time_scale,
+            entry=self.entry / time_scale,
+            last_good=None if self.last_good is None else self.last_good / time_scale,
+            prepare=prepare,
+            held={},
         )
         fleet._hold("sample", self.held["sample"][0], self.sample)
         return replace(fleet, sensors=fleet.sample.sensors)
@@ -69,7 +92,12 @@ class StreamedFleet:
     def select(self, index: Integers) -> Fleet:
         """The units at these positions."""
         found = self._find(index) or self._hold("next", np.unique(index))
-        return replace(found[1].select(np.searchsorted(found[0], index)), modes=self.modes, mode=self.mode[index])
+        units = found[1].select(np.searchsorted(found[0], index))
+        # Every batch has the same fields, also one that happens to hold no count or interval.
+        count = None if self.count is None else self.count[index]
+        last_good = None if self.last_good is None else units.sound
+        entry = np.where(self.entry[index] > 0, units.entry, 0)
+        return replace(units, modes=self.modes, mode=self.mode[index], entry=entry, count=count, last_good=last_good)
 
     def read_ahead(self, batches: Iterator[Integers]) -> None:
         """Fetch many batches in one go: random units lie in every file, so each fetch is a pass over the folder."""

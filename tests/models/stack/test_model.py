@@ -80,11 +80,11 @@ def test_members_of_no_weight_are_not_kept_and_a_reloaded_stack_is_the_same(stac
 
 
 def test_it_goes_on_without_members_that_break_down_and_warns_of_few_failures(monkeypatch):
-    break_down(monkeypatch, "LifeClock", "MFGPCox", "Network")
+    break_down(monkeypatch, "LifeClock", "MFGPCox", "Network", "Regression")
     with pytest.warns(DataWarning) as caught:
-        stack = tp.Stack().fit(SMALL.select(slice(0, 6)))
+        stack = tp.Stack().fit(SMALL)
     text = " ".join(str(each.message) for each in caught)
-    assert "without LifeClock" in text and "without MFGPCox" in text and "With 6 failures" in text
+    assert "without LifeClock" in text and "without MFGPCox" in text and "With 12 failures" in text
     assert stack.weights["Forest"] + stack.weights["AgeOnly"] == pytest.approx(1)
     prognosis = stack.predict(SMALL.at(60))
     assert prognosis.mean().isfinite().all() and not prognosis.has_band
@@ -93,7 +93,7 @@ def test_it_goes_on_without_members_that_break_down_and_warns_of_few_failures(mo
 
 
 def test_a_member_that_breaks_down_only_on_the_whole_fleet_is_replaced(monkeypatch):
-    break_down(monkeypatch, "LifeClock", "Network", "Forest")
+    break_down(monkeypatch, "LifeClock", "Network", "Forest", "Regression")
 
     def only_folds(self, fleet, trainer):
         if len(fleet) == len(SMALL):

@@ -3,6 +3,7 @@
 import copy
 from abc import abstractmethod
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -13,14 +14,16 @@ import torch
 from lightning.fabric.utilities import move_data_to_device
 from torch import Tensor, nn
 
-from torchprog.arrays import Integers
+from torchprog.arrays import Floats, Integers, Mask
 from torchprog.calibration.heldout import Curve
-from torchprog.calibration.pool import Pool
-from torchprog.calibration.retiming import guide_horizons, overall, retimed
+from torchprog.calibration.pool import Pool, on_levels
+from torchprog.calibration.reach import Reach
+from torchprog.calibration.retiming import chosen_curves, guide_horizons, overall, retimed
 from torchprog.curves import Curves, Draws, Signals
 from torchprog.data.fleet import UNLABELLED, Fleet
 from torchprog.models.base import Model
 from torchprog.models.joint.modes import Assignment, Modes, assign_modes, describe_modes, keep_modes
+from torchprog.survival.hazard import exposure_nodes, record_nodes
 from torchprog.training.stages import BATCH_UNITS
 from torchprog.training.stream import TrainingFleet
 from torchprog.training.threads import one_thread
@@ -38,6 +41,15 @@ class Parts(nn.Module):
             torch.as_tensor(part, device=device) for part in (fleet.owner, fleet.times, fleet.values)
         )
         return len(fleet), owner, times, values
+
+    def records(self, fleet: Fleet) -> tuple[Tensor, dict[str, Any]]:
+        """The ages at which the heads need each unit's hazard, and the fields of `Exposure` that tell its outcome."""
+        like = next(each for each in self.buffers() if each.is_floating_point())
+        entry, sound, age = map(like.new_tensor, (fleet.entry, fleet.sound, fleet.age))
+        ages, *weights = exposure_nodes(entry, age) if fleet.last_good is None else record_nodes(entry, sound, age)
+        copies = None if fleet.count is None else like.new_tensor(fleet.weight)
+        fields = dict(zip(("weight", "window"), weights, strict=False))
+        return ages, fields | {"failed": like.new_tensor(fleet.failed), "copies": copies}
 
     def _apply(self, *arguments: Any, **named: Any) -> Self:
         self.forget()
@@ -59,6 +71,7 @@ class JointModel(Model):
     modes: Modes
     parts: Any
     _pool: Pool | None = None
+    _reach: Reach | None = None
 
     streams = True
     warm_starts = True
@@ -105,22 +118,39 @@ class JointModel(Model):
         self._adopt(keep_modes(fleet, self.mode_labels, classify, self.seed), trainer, self.parts)
 
     def _adopt(self, found: Assignment, trainer: L.Trainer | None, earlier: Any) -> None:
-        self.mode_labels, self.profile, self._pool = found.labels, found.profile, None
+        self.mode_labels, self.profile, self._pool, self._reach = found.labels, found.profile, None, None
         with one_thread() if len(found.fleet) <= BATCH_UNITS else nullcontext():
-            self._train(found.fleet, torch.from_numpy(found.guess), trainer, earlier)
+            self._train(_one_from_new(found.fleet, found.guess), torch.from_numpy(found.guess), trainer, earlier)
         self.parts.requires_grad_(False).forget()
+        self._reach = Reach.fit(found.fleet, self.seed)
 
     def _widened(self, curve: Curve) -> Curve:
         return self._pool.mix([curve]) if self._pool else curve
 
+    def _target(self, fleet: Fleet, curves: Curves) -> Curve:
+        """What the curves become: widened, and leaning on the prior at ages that training never saw."""
+        target = self._pool.mix([overall(curves)]) if self._pool else on_levels(*overall(curves))
+        return self._reach.leaning(target, fleet.age) if self._reach else target
+
+    def _moved(self, fleet: Fleet) -> Mask:
+        """The units whose curves are not those of `parts`."""
+        return bool(self._pool) | (self._reach.doubt(fleet.age) > 0 if self._reach else np.zeros(len(fleet), bool))
+
     def _curves(self, fleet: Fleet, seed: int) -> Curves:
         curves = self.parts.curves(fleet, seed)
-        return retimed(curves, self._widened(overall(curves))) if self._pool else curves
+        if not (moved := self._moved(fleet)).any():
+            return curves
+        grid, survival, probs = wide = retimed(curves, self._target(fleet, curves))
+        if self._pool or survival is None:
+            return wide
+        # Every run of units must have as many points, whether or not one of them is in doubt.
+        points = np.linspace(0, grid.shape[1] - 1, curves.horizons.shape[1]).round().astype(np.int64)
+        return chosen_curves(moved, Curves(grid[:, points], survival[..., points], probs), curves)
 
     def _draws(self, fleet: Fleet, horizons: Tensor, seed: int) -> Draws:
-        if self._pool:
-            curves = self.parts.curves(fleet, seed)
-            horizons = guide_horizons(curves, self._widened(overall(curves)), horizons)
+        if (moved := self._moved(fleet)).any():
+            curves, own = self.parts.curves(fleet, seed), torch.as_tensor(moved, device=horizons.device)[:, None]
+            horizons = guide_horizons(curves, self._target(fleet, curves), horizons).where(own, horizons)
         return self.parts.draws(fleet, horizons, seed)
 
     def _signals(self, fleet: Fleet, horizons: Tensor, seed: int) -> Signals:
@@ -128,12 +158,23 @@ class JointModel(Model):
 
     def _state(self) -> dict[str, Any]:
         pool = self._pool._asdict() if self._pool else None
-        return {"parts": dict(self.parts.state_dict()), "profile": self.profile, "sizes": self._sizes, "pool": pool}
+        state = {"parts": dict(self.parts.state_dict()), "profile": self.profile, "sizes": self._sizes, "pool": pool}
+        return state | {"reach": self._reach and self._reach.state()}
 
     def _restore(self, state: dict[str, Any]) -> None:
         self._sizes, self._pool = state["sizes"], Pool(**state["pool"]) if state.get("pool") else None
         self.parts, self.profile = self._build(torch.from_numpy(np.ones(1))).requires_grad_(False), state["profile"]
         self.parts.load_state_dict(state["parts"])
+        self._reach = Reach.from_state(state.get("reach"))
+
+
+def _one_from_new(fleet: TrainingFleet, guess: Floats) -> TrainingFleet:
+    """Let each mode's earliest entrant count from age zero.
+
+    Where no unit was watched from new, nothing else keeps the hazard of youth from being infinite.
+    """
+    firsts = np.where(guess >= guess.max(0) / 2, fleet.entry[:, None], np.inf).argmin(0)
+    return replace(fleet, entry=np.where(np.isin(np.arange(len(fleet)), firsts), 0, fleet.entry))
 
 
 def allowed_modes(fleet: TrainingFleet, modes: int) -> Tensor:

@@ -1,5 +1,6 @@
 """The model that users see: its options, the stages of its fit, and its calibration."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchprog.arrays import Integers
-from torchprog.calibration.heldout import Calibration, HeldOut
+from torchprog.calibration.heldout import FAILURES_TO_TELL, Calibration, HeldOut, group_codes
 from torchprog.calibration.pool import fit_widening
 from torchprog.data.fleet import Fleet
 from torchprog.gp.clock import ClockSignals, Group, Moments
@@ -19,9 +20,10 @@ from torchprog.models.joint.model import JointModel, allowed_modes
 from torchprog.models.joint.modes import Modes, check_modes, split_modes
 from torchprog.models.lifeclock.intake import Intake, choose_intake
 from torchprog.models.lifeclock.outofbag import bootstrap, fit_trust, out_of_bag
-from torchprog.models.lifeclock.parts import UNITS_PER_CALL, LifeClockParts
+from torchprog.models.lifeclock.parts import SURPRISE, UNITS_PER_CALL, LifeClockParts
 from torchprog.survival.baseline import BASELINES, Baseline, BaselineName
 from torchprog.survival.heads import CoxHead, Exposure, Heads
+from torchprog.survival.laplace import start_heads
 from torchprog.training.batches import sample_failures
 from torchprog.training.isolation import isolated
 from torchprog.training.stages import BATCH_UNITS, fit_heads, fit_signals, sketch_signals
@@ -57,6 +59,8 @@ class LifeClock(JointModel):
     variants: int | None = None
     members: int | None = None
 
+    takes_intervals = True
+    takes_counts = True
     units_per_call = UNITS_PER_CALL
 
     def __post_init__(self) -> None:
@@ -90,12 +94,16 @@ class LifeClock(JointModel):
     def _assemble(self, heads: Heads, intake: Intake, members: int, variants: int) -> LifeClockParts:
         sizes = members, len(self.mode_labels), variants, len(intake.sensors), self.rank, self.functions
         with isolated(self.seed):
-            return LifeClockParts(ClockSignals(*sizes, heads.cox.origin), heads, intake)
+            signals = ClockSignals(*sizes, heads.cox.origin)
+        return LifeClockParts(signals, heads, intake, self._sizes.get("surprise", SURPRISE))
 
     def _train(
         self, fleet: TrainingFleet, guess: Tensor, trainer: L.Trainer | None, earlier: LifeClockParts | None
     ) -> None:
         members, variants = self._sizes["members"], self._sizes["variants"]
+        # Where failures are rare, a fixed chance of a surprise would outweigh all that were seen.
+        share = float(np.average(fleet.failed, weights=fleet.weight))
+        self._sizes = self._sizes | {"surprise": SURPRISE * min(1.0, 5 * share)}
         parts = self._build(torch.from_numpy(fleet.age[fleet.failed])).spanning(fleet)
 
         def exposure(index: Integers) -> Exposure:
@@ -141,7 +149,8 @@ class LifeClock(JointModel):
             )
             sketch_signals(pilot.signals, pilot.signals.expect(first, pilot.signals.tables())[0], later)
             grid, survival = out_of_bag(pilot, held.running, weight[held.index], self.seed)
-            return held.log_loss(grid, torch.tensordot(fit_trust(held, grid, survival), survival, 1)).mean().item()
+            losses = held.log_loss(grid, torch.tensordot(fit_trust(held, grid, survival), survival, 1))
+            return float(np.average(losses.numpy(force=True), weights=held.weight))
 
         return choose_intake(sample, guess[positions].numpy(), loss)
 
@@ -155,11 +164,34 @@ class LifeClock(JointModel):
             trusted = grid, torch.tensordot(self.parts.trust, survival, 1)
             self._pool = fit_widening(held, trusted, self.seed)
             curves = self._widened(trusted)
+            held = held.redrawn([curves])
         self.calibration = held.judge(curves, age_only_curves(sample, held, self.seed))
 
     def _out_of_bag(self, fleet: TrainingFleet, running: Fleet, positions: Integers) -> tuple[Tensor, Tensor]:
         weight = bootstrap(fleet, self._sizes["members"], self.seed)
-        return out_of_bag(self.parts, running, weight[positions], self.seed)
+        if group_codes(fleet) is None and not 2 < fleet.failed.sum() < FAILURES_TO_TELL:
+            return out_of_bag(self.parts, running, weight[positions], self.seed)
+        # A whole group, or one of a few failures, sways the head too, which must then not have seen it either.
+        fold, sample = np.unique(weight == 0, axis=0, return_inverse=True)[1], sample_failures(fleet.failed, self.seed)
+        pieces, order = [], []
+        for k in np.unique(fold[positions]):
+            rows, others = np.flatnonzero(fold[positions] == k), fleet.select(sample[fold[sample] != k])
+            parts = copy.deepcopy(self.parts)
+            parts.heads = self._build(parts.span.new_tensor(fleet.age[fleet.failed])).heads
+            start_heads(parts.heads, parts.exposure(others, self._mode_evidence(others)))
+            pieces.append(out_of_bag(parts, running.select(rows), weight[positions[rows]], self.seed))
+            order.append(rows)
+        back, (grids, curves) = np.argsort(np.concatenate(order)), zip(*pieces, strict=True)
+        return torch.cat(grids)[back], torch.cat(curves, 1)[:, back]
+
+    @torch.no_grad()
+    def _mode_evidence(self, fleet: Fleet) -> Tensor:
+        """Each unit's log probability of each mode, from its label and its readings."""
+        allowed = allowed_modes(fleet, len(self.mode_labels)).log()
+        if len(self.mode_labels) == 1:
+            return allowed
+        runs = (fleet.select(slice(start, start + UNITS_PER_CALL)) for start in range(0, len(fleet), UNITS_PER_CALL))
+        return allowed + torch.cat([self.parts.curves(run, self.seed).mode_probs for run in runs]).add(1e-6).log()
 
     def held_out_curves(self, fleet: Fleet, running: Fleet, positions: Integers) -> tuple[Tensor, Tensor]:
         """Predict earlier states of the training units at `positions`, by the members that left them out."""

@@ -6,14 +6,23 @@ from scipy.stats import poisson
 from torch import Tensor
 
 from torchprog.arrays import Floats
-from torchprog.calibration.heldout import HeldOut, assign_folds
+from torchprog.calibration.heldout import HeldOut, assign_folds, group_codes
 from torchprog.data.fleet import Fleet
 from torchprog.models.lifeclock.parts import POWERS, UNITS_PER_CALL, LifeClockParts
 from torchprog.training.stream import TrainingFleet
 
+_GROUP_FOLDS = 3
+
 
 def bootstrap(fleet: TrainingFleet, members: int, seed: int) -> Floats:
     """Poisson bootstrap weights, balanced so that every unit is left out equally often. Shape (units, members)."""
+    if (codes := group_codes(fleet)) is not None:
+        # Each member leaves out one fold of whole groups, so that it has the others however few there are.
+        folds = min(_GROUP_FOLDS, codes.max() + 1, members)
+        spared = np.where(np.arange(members) < members // folds * folds, np.arange(members) % folds, -1)
+        counts = 1.0 + np.random.default_rng(seed).poisson(0.6, (len(fleet), members))
+        counts *= assign_folds(fleet, folds, seed)[:, None] != spared
+        return counts / counts.mean(0)
     counts = poisson.ppf((np.arange(members) + 0.5) / members, 1)
     order = (assign_folds(fleet, members, seed)[:, None] + np.arange(members)) % members
     return (np.random.default_rng(seed).permutation(counts) / counts.mean())[order]
@@ -38,7 +47,8 @@ def fit_trust(held: HeldOut, grid: Tensor, survival: Tensor) -> Tensor:
     likelihood = (-held.log_loss(grid, survival)).exp()
     # One imagined failure, which favours no power from one down, keeps a small fleet from trusting by luck.
     trust = prior = grid.new_tensor([power <= 1 for power in POWERS]).add(1e-3) / len(POWERS)
+    share = grid.new_tensor(held.weight / held.weight.sum())
     for _ in range(300):
-        trust = max(held.failures, 1) * trust * (likelihood @ (trust @ likelihood).reciprocal()) / len(grid) + prior
+        trust = max(held.failures, 1) * trust * (likelihood @ (share / (trust @ likelihood))) + prior
     trust = trust * (trust > 0.004 * trust.sum())
     return trust / trust.sum()

@@ -15,19 +15,20 @@ from torchprog.gp.clock import Candidates, ClockSignals, Group
 from torchprog.gp.clock_likelihood import LifetimeLikelihood
 from torchprog.models.joint.model import Parts, normal_draws
 from torchprog.models.lifeclock.intake import Intake
-from torchprog.survival.hazard import age_grid, cumulative_hazard, exposure_nodes, never_falling, step_integrals
+from torchprog.survival.hazard import age_grid, cumulative_hazard, never_falling, step_integrals
 from torchprog.survival.heads import MAX_LOG_HAZARD, Exposure, Heads
 from torchprog.training.stream import TrainingFleet
 
 # The powers to which the signals' likelihood may be raised: from more than full trust to none.
 POWERS = (2.0, 1.0, 0.5, 0.25, 0.125, 1 / 16, 1 / 32, 1 / 128, 1 / 512, 0.0)
 UNITS_PER_CALL = 128
+SURPRISE = 0.005  # Prior probability of a lifetime that the head does not foresee.
 
 _ROUGH, _FINE = 24, 24  # Candidate lifetimes in the first pass, and added where it finds the posterior.
+_WITHIN = 16  # Candidate lifetimes in the interval before the inspection that found a failure.
 _HEAD_DRAWS = 32
 _FORECAST_DRAWS = 96
 _GOLDEN = 0.6180339887  # Its multiples fill the unit interval evenly, in no order.
-_SURPRISE = 0.005  # Prior probability of a lifetime that the head does not foresee.
 
 
 class Evidence(NamedTuple):
@@ -61,9 +62,9 @@ class LifeClockParts(Parts):
     density: Tensor
     trust: Tensor
 
-    def __init__(self, signals: ClockSignals, heads: Heads, intake: Intake) -> None:
+    def __init__(self, signals: ClockSignals, heads: Heads, intake: Intake, surprise: float) -> None:
         super().__init__()
-        self.signals, self.heads, self.intake = signals, heads, intake
+        self.signals, self.heads, self.intake, self.surprise = signals, heads, intake, surprise
         self.register_buffer("span", signals.noise.new_ones(()))
         self.register_buffer("density", signals.noise.new_ones(()))
         self.register_buffer("trust", signals.noise.new_tensor([power == 0.5 for power in POWERS]))
@@ -90,21 +91,27 @@ class LifeClockParts(Parts):
         return partial(self.signals.candidates, self._bins(self.intake.apply(fleet)), wander=self.intake.wander)
 
     def exposure(self, fleet: Fleet, evidence: Tensor) -> Exposure:
-        ages, weight = exposure_nodes(self.span.new_tensor(fleet.entry), self.span.new_tensor(fleet.age))
+        ages, outcomes = self.records(fleet)
         design = self.heads.cox.regressors(ages, self.span.new_tensor(fleet.covariate_values))
-        return Exposure(design, weight, self.span.new_tensor(fleet.failed), evidence.to(weight))
+        return Exposure(design, evidence=evidence.to(ages), **outcomes)
 
     @torch.no_grad()
     def groups(self, fleet: Fleet, allowed: Tensor, weight: Tensor) -> list[Group]:
-        """Training units for the E-step: the failed at their lifetime, the others at every lifetime still possible."""
-        groups = []
-        for failed in (True, False):
-            index = np.flatnonzero(fleet.failed == failed)
-            if len(index) or failed:
+        """Training units for the E-step, each at its lifetime or else at every lifetime that its record allows."""
+        groups, late = [], fleet.failed & (fleet.sound < fleet.age)
+        for kind, chosen in (("exact", fleet.failed & ~late), ("late", late), ("running", ~fleet.failed)):
+            index = np.flatnonzero(chosen)
+            if len(index) or kind == "exact":
                 part = fleet.select(index)
-                edges = self._rough_horizons(2 if failed else 33)
-                life = self.span.new_tensor(part.age)[:, None] + (edges[:1] if failed else (edges[1:] + edges[:-1]) / 2)
-                log_prior = self._log_prior(self._lifetimes(part, 0), life)[:, 0].mT + edges.diff().log()[:, None]
+                age = self.span.new_tensor(part.age)[:, None]
+                if kind == "late":
+                    start = age.new_tensor(np.maximum(part.sound, part.entry))[:, None]
+                    life = start.lerp(age, (torch.arange(_WITHIN).to(age) + 0.5) / _WITHIN)
+                    width = torch.ones_like(life)
+                else:
+                    edges = self._rough_horizons(2 if kind == "exact" else 33)
+                    life, width = age + (edges[:1] if kind == "exact" else (edges[1:] + edges[:-1]) / 2), edges.diff()
+                log_prior = self._log_prior(self._lifetimes(part, 0), life)[:, 0].mT + width.log()[..., None]
                 log_prior = (log_prior[..., None] + allowed[index].to(life).log()[:, None]).flatten(2)
                 groups.append(Group(self._candidates(part)(life), log_prior, weight[index].to(life)))
         return groups
@@ -204,7 +211,7 @@ class LifeClockParts(Parts):
     def _log_prior(self, lifetimes: Tensor, life: Tensor) -> Tensor:
         """The density of mode and lifetime at candidates of shape (units, candidates), which replace the last axis."""
         density = interpolate(self._ages, lifetimes, life[:, None, None])
-        surprise = np.log(_SURPRISE) - life[:, None, None]
+        surprise = np.log(self.surprise) - life[:, None, None]
         return torch.logaddexp(density, surprise) + self.heads.modes.shares.log()[:, None]
 
 

@@ -7,7 +7,8 @@ from sklearn.ensemble import ExtraTreesRegressor
 from torch import Tensor
 
 from torchprog.arrays import Floats, Integers
-from torchprog.models.stack.learner import FOLDS, GRID, Examples, HistoryLearner
+from torchprog.models.stack.folded import FOLDS, GRID
+from torchprog.models.stack.learner import Examples, HistoryLearner
 
 _TREES = 30  # In each fold.
 _PRIOR_SHARE = 0.002  # Of the weight at risk, given to the hazard from age alone, which carries on where examples end.

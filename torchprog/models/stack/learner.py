@@ -1,7 +1,7 @@
 """What the members that assume no curve share: features of a unit's history, and one learner for each fold."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import lightning as L
@@ -10,19 +10,16 @@ import torch
 from torch import Tensor
 
 from torchprog.arrays import Floats, Integers
-from torchprog.calibration.heldout import assign_folds
+from torchprog.calibration.lives import dated, lifetimes_of
 from torchprog.calibration.pool import Pool, fit_pool, held_out
-from torchprog.curves import Curves, survival_at
+from torchprog.curves import survival_at
 from torchprog.data.fleet import Fleet
 from torchprog.errors import DataError
-from torchprog.models.ageonly import lifetimes_of
-from torchprog.models.base import Model, check_count
+from torchprog.models.stack.folded import Folded, horizon_grid
 from torchprog.preparation.spikes import noise_levels, spike_limits, without_spikes
-from torchprog.preparation.summaries import fill_silent, moments, summarise
+from torchprog.preparation.summaries import fill_silent, moments, summarise, towards_limits
 from torchprog.survival.lifetimes import Lifetimes
 
-FOLDS = 5
-GRID = 200
 _ROWS = (8000, 24_000)  # About so many ages are learned from: four a unit, within these bounds.
 _MOST_PER_UNIT = 80
 _COMPONENTS = 3
@@ -36,8 +33,10 @@ class Examples(NamedTuple):
         usable: Whether that learner may learn from the row, shape (folds, rows).
         unit: Shape (rows,), as are the rest.
         age: The unit's age.
-        rul: The time from then to the end of its record.
+        rul: The time from then to the end of its record, which is a draw where a failure was found late.
         failed: Whether that end was a failure.
+        bounds: The least and the greatest RUL that the record allows, shape (rows, 2).
+        current: For how long a reading of about that age stays its unit's latest, on average.
     """
 
     features: np.ndarray
@@ -46,22 +45,15 @@ class Examples(NamedTuple):
     age: Floats
     rul: Floats
     failed: np.ndarray
+    bounds: Floats
+    current: Floats
 
 
-@dataclass(kw_only=True, eq=False)
-class HistoryLearner(Model):
+class HistoryLearner(Folded):
     """Learns remaining life directly from smoothed levels, changes and slopes of the sensors.
 
-    It is an average of learners that each leave out one fold of the units, so that one fit also gives held-out
-    predictions. Only readings while a unit was under observation are examples, which is right for delayed entry.
+    Only readings while a unit was under observation are examples, which is right for delayed entry.
     """
-
-    seed: int = 0
-
-    units_per_call = 512
-
-    def __post_init__(self) -> None:
-        check_count("seed", self.seed, least=0)
 
     @abstractmethod
     def _fit_folds(self, examples: Examples) -> dict[str, Tensor]:
@@ -74,32 +66,21 @@ class HistoryLearner(Model):
     def _fit(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
         held, positions = held_out(fleet, self.seed)
         self._prior = lifetimes_of(fleet, 1, self.seed)
-        self._grid = 0.05 * torch.linspace(0, np.log1p(50 * fleet.age.max()), GRID, dtype=torch.float64).expm1()
+        self._grid = horizon_grid(0.05, 2.5 * fleet.age.max())
         self._limits = spike_limits(fleet)
-        index, age = _choose_readings(fleet, self.seed)
-        rul, failed = fleet.age[index] - age, fleet.failed[index]
-        usable = self._folds(fleet)[index] != np.arange(FOLDS)[:, None]
-        usable[~usable.any(1)] = True
+        lives = dated(fleet, self.seed)
+        index, age = _choose_readings(lives, self.seed)
+        rul, failed, usable = lives.age[index] - age, fleet.failed[index], self._usable_rows(fleet, index)
+        bounds = (np.column_stack([fleet.sound, fleet.age])[index] - age[:, None]).clip(0)
         summaries, others = self._summarise(fleet, index, age)
         self._moments = moments(summaries)
         summaries, noise = fill_silent(summaries, *self._moments), noise_levels(fleet).clip(0.01)
         self._indices = np.stack([_health_indices(summaries[r], rul[r], failed[r], noise) for r in usable])
-        features = _features(summaries, others, self._indices)
-        self._learned = self._fit_folds(Examples(features, usable, index, age, rul, failed))
+        features = self._features(summaries, np.hstack([others, towards_limits(fleet, summaries)]))
+        current = _time_current(index, age, rul)
+        self._learned = self._fit_folds(Examples(features, usable, index, age, rul, failed, bounds, current))
         self._pool: Pool | None = None
         self._pool = fit_pool(held, [self._out_of_fold(fleet, held.running, positions)], self.seed)
-
-    def _curves(self, fleet: Fleet, seed: int) -> Curves:
-        grid, survival = self._predict(fleet, np.full((FOLDS, len(fleet)), 1 / FOLDS))
-        return Curves(grid, survival[:, None])
-
-    def held_out_curves(self, fleet: Fleet, running: Fleet, positions: Integers) -> tuple[Tensor, Tensor]:
-        """Predict earlier states of the training units at `positions`, by the learners that left them out."""
-        grid, survival = self._out_of_fold(fleet, self.standardise(running), positions)
-        return grid * self.schema.time_scale, survival
-
-    def _out_of_fold(self, fleet: Fleet, running: Fleet, positions: Integers) -> tuple[Tensor, Tensor]:
-        return self._predict(running, 1.0 * (self._folds(fleet)[positions] == np.arange(FOLDS)[:, None]))
 
     def _prior_survival(self, age: Floats) -> Tensor:
         """Remaining life from age alone, shape (rows, grid)."""
@@ -112,7 +93,8 @@ class HistoryLearner(Model):
         # A unit is predicted as of its latest reading, given that it has survived since.
         wait = np.where(fleet.lengths > 0, fleet.age - np.append(0, fleet.times)[fleet.offsets[1:]], 0).clip(0)
         summaries, others = self._summarise(fleet, index, fleet.age)
-        features = _features(fill_silent(summaries, *self._moments), others, self._indices)
+        filled = fill_silent(summaries, *self._moments)
+        features = self._features(filled, np.hstack([others, towards_limits(fleet, filled)]))
         prior = self._prior_survival(fleet.age - wait)
         survival = self._survival(features, prior, share)
         if self._pool:
@@ -122,8 +104,14 @@ class HistoryLearner(Model):
         survival = survival_at(grid, survival, grid + grid.new_tensor(wait)[:, None]) + 1e-300 * (grid == 0)
         return grid, survival / survival[:, :1]
 
-    def _folds(self, fleet: Fleet) -> Integers:
-        return assign_folds(fleet, FOLDS, self.seed)
+    def _features(self, summaries: Floats, others: Floats) -> np.ndarray:
+        """A few summaries of each sensor, and more of each health index. Shape (folds, rows, features)."""
+        new, level, slope = np.split(summaries, [1, 7], 1)
+        brief = np.hstack([level[:, 3:5], level[:, 3:5] - new, slope[:, 1:3]]).reshape(len(others), -1)
+        full = np.hstack([new, level[:, 2:], level[:, 2:5] - new, slope[:, :4]])
+        each = [np.hstack([others, brief, (full @ index).reshape(len(others), -1)]) for index in self._indices]
+        # Rounding removes the dust that running sums pick up from the other units in the call.
+        return np.round(np.stack(each).clip(-1e6, 1e6) * 2**12).astype(np.float32) / 2**12
 
     def _summarise(self, fleet: Fleet, index: Integers, age: Floats) -> tuple[Floats, Floats]:
         summaries, ages = summarise(replace(fleet, values=without_spikes(fleet, self._limits)), index, age)
@@ -157,7 +145,17 @@ def _choose_readings(fleet: Fleet, seed: int) -> tuple[Integers, Floats]:
     step = np.floor(times * rows / (fleet.age - fleet.entry).sum() + random.random(len(fleet))[owner])
     first = np.flatnonzero((np.diff(step, prepend=-1) != 0) | (np.diff(owner, prepend=-1) != 0))
     chosen = np.sort(random.permutation(first)[: 2 * _ROWS[1]])
+    if fleet.count is not None:
+        weight = fleet.weight[owner[chosen]]
+        chosen = np.sort(random.choice(chosen, max(len(chosen), _ROWS[0]), p=weight / weight.sum()))
     return owner[chosen], times[chosen]
+
+
+def _time_current(index: Integers, age: Floats, rul: Floats) -> Floats:
+    """A weight that favours the ages at which records pause or end. It knows no unit's own lifetime."""
+    until_next = np.where(np.diff(index, append=-1) == 0, np.diff(age, append=0), rul)
+    step = np.searchsorted(np.quantile(age, np.linspace(0, 1, 26)[1:-1]), age, side="right")
+    return np.bincount(step, until_next)[step] / np.bincount(step)[step]
 
 
 def _health_indices(summaries: Floats, rul: Floats, failed: np.ndarray, noise: Floats) -> Floats:
@@ -178,13 +176,3 @@ def _health_indices(summaries: Floats, rul: Floats, failed: np.ndarray, noise: F
     axes = np.linalg.eigh(scaled.T @ (scaled * (near[:, None] + 1e-3)))[1][:, ::-1][:, :_COMPONENTS]
     found = np.column_stack([*indices, axes / noise[:, None]])
     return found / np.linalg.norm(found, axis=0).clip(1e-12)
-
-
-def _features(summaries: Floats, others: Floats, indices: Floats) -> np.ndarray:
-    """A few summaries of each sensor, and more of each health index. Shape (folds, rows, features)."""
-    new, level, slope = np.split(summaries, [1, 7], 1)
-    brief = np.hstack([level[:, 3:5], level[:, 3:5] - new, slope[:, 1:3]]).reshape(len(others), -1)
-    full = np.hstack([new, level[:, 2:], level[:, 2:5] - new, slope[:, :4]])
-    each = [np.hstack([others, brief, (full @ index).reshape(len(others), -1)]) for index in indices]
-    # Rounding removes the dust that running sums pick up from the other units in the call.
-    return np.round(np.stack(each).clip(-1e6, 1e6) * 2**12).astype(np.float32) / 2**12

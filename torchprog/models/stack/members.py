@@ -7,14 +7,21 @@ import lightning as L
 
 from torchprog.arrays import Integers
 from torchprog.calibration.heldout import Curve
+from torchprog.calibration.pool import seldom_at_risk
 from torchprog.curves import Curves
 from torchprog.data.fleet import Fleet
 from torchprog.models.ageonly import AgeOnly
 from torchprog.models.base import Model
+from torchprog.models.firstpassage import FirstPassage
 from torchprog.models.lifeclock import LifeClock
 from torchprog.models.mfgpcox import MFGPCox
 from torchprog.models.stack.forest import Forest
+from torchprog.models.stack.hazard import Hazard
 from torchprog.models.stack.network import Network
+from torchprog.models.stack.regression import Covariates, Regression
+
+# The failures that a member needs. With fewer it finds only noise, which the pool could mistake for skill.
+_FOR_BOOSTING, _FOR_FLEXIBLE = 30, 12
 
 
 class Member(Protocol):
@@ -44,11 +51,13 @@ class Seat(NamedTuple):
 
     Attributes:
         model: Its class.
+        suits: Whether it is worth trying on a fleet in standard form.
         options: Makes its arguments, apart from the seed, from Stack's own.
         costly: Whether it is fitted on few folds, and dropped as soon as it is plainly behind.
     """
 
     model: type[Model]
+    suits: Callable[[Fleet], bool]
     options: Callable[[dict[str, Any]], dict[str, Any]] = lambda stack: {}
     costly: bool = False
 
@@ -56,11 +65,37 @@ class Seat(NamedTuple):
         return self.model(**self.options(stack) | {"seed": stack["seed"]})
 
 
+def _has_sensors(fleet: Fleet) -> bool:
+    return bool(fleet.sensors and fleet.failed.any())
+
+
+def _has_curves(fleet: Fleet) -> bool:
+    """Whether a sensor is more than the echo of an alarm, which follows no smooth curve."""
+    return _has_sensors(fleet) and not (fleet.alarms and set(fleet.sensors) <= set(fleet.alarms.codes))
+
+
+def _suits_flexible(fleet: Fleet) -> bool:
+    return _has_curves(fleet) and bool(fleet.failed.sum() >= _FOR_FLEXIBLE)
+
+
+def _suits_hazard(fleet: Fleet) -> bool:
+    informed = seldom_at_risk(fleet) if fleet.sensors else bool(fleet.covariates or fleet.alarms)
+    return informed and bool(fleet.weight @ fleet.failed >= _FOR_BOOSTING)
+
+
+def _suits_covariates(fleet: Fleet) -> bool:
+    return bool(fleet.covariates and fleet.failed.any()) and not (_has_curves(fleet) and fleet.lengths.all())
+
+
 MEMBERS = {
-    "LifeClock": Seat(LifeClock, lambda stack: {"modes": stack["modes"]}),
-    "Forest": Seat(Forest),
-    "Network": Seat(Network),
-    "AgeOnly": Seat(AgeOnly),
+    "LifeClock": Seat(LifeClock, _has_curves, lambda stack: {"modes": stack["modes"]}),
+    "FirstPassage": Seat(FirstPassage, lambda fleet: bool(fleet.limits)),
+    "Forest": Seat(Forest, _has_sensors),
+    "Network": Seat(Network, _suits_flexible),
+    "Regression": Seat(Regression, _has_curves),
+    "Hazard": Seat(Hazard, _suits_hazard),
+    "Covariates": Seat(Covariates, _suits_covariates),
+    "AgeOnly": Seat(AgeOnly, lambda fleet: bool(fleet.failed.any())),
     # The pool calibrates it, on units that are truly held out.
-    "MFGPCox": Seat(MFGPCox, lambda stack: {"modes": stack["modes"], "calibrate": False}, costly=True),
+    "MFGPCox": Seat(MFGPCox, _suits_flexible, lambda stack: {"modes": stack["modes"], "calibrate": False}, costly=True),
 }

@@ -1,19 +1,23 @@
 """Stack: a mixture of unlike models, weighted on held-out training units."""
 
+import math
 import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import lightning as L
+import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
-from torchprog.calibration.heldout import Calibration
-from torchprog.calibration.pool import Pool, fit_pool, held_out
+from torchprog.calibration.heldout import Calibration, Curve, group_codes
+from torchprog.calibration.pool import Pool, fit_anchored_pool, held_out
+from torchprog.calibration.reach import Reach
 from torchprog.calibration.retiming import guide_horizons, overall, retimed
 from torchprog.curves import Curves, Draws, Signals
 from torchprog.data.fleet import Fleet
-from torchprog.errors import DataWarning, NotAvailableError
+from torchprog.errors import DataError, DataWarning, NotAvailableError
 from torchprog.models.base import Model, check_count
 from torchprog.models.joint.model import JointModel
 from torchprog.models.joint.modes import Modes, check_modes, describe_modes
@@ -41,6 +45,9 @@ class Stack(Model):
     modes: Modes = "auto"
 
     needs_sensors = False
+    needs_failures = False
+    takes_intervals = True
+    takes_counts = True
 
     def __post_init__(self) -> None:
         check_count("seed", self.seed, least=0)
@@ -77,7 +84,7 @@ class Stack(Model):
         self._check_fitted()
         guide = self._members[self.guide]
         if not isinstance(guide, JointModel):
-            raise NotAvailableError("Neither LifeClock nor MFGPCox could be fitted, so nothing marks the modes.")
+            raise NotAvailableError(f"This Stack's guide is {self.guide}, and only LifeClock and MFGPCox mark modes.")
         return describe_modes(guide.profile, self.mode_labels, self.schema)
 
     def __str__(self) -> str:
@@ -87,18 +94,27 @@ class Stack(Model):
         return f"{self!r} leans on {shares}."
 
     def _fit(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
+        self._reach: Reach | None = None
+        if not fleet.failed.any():
+            self._fit_to_limits(fleet, trainer)
+            return
         held, positions = held_out(fleet, self.seed)
-        if not fleet.sensors:
-            warnings.warn("No sensor varies, so Stack predicts from age alone.", DataWarning, stacklevel=2)
-        members = {name: MEMBERS[name].new(self.options()) for name in (MEMBERS if fleet.sensors else ["AgeOnly"])}
+        if len(fleet.times) and not fleet.sensors and not fleet.alarms:
+            known = "age and the covariates" if fleet.covariates else "age"
+            warnings.warn(f"No sensor varies, so Stack predicts from {known} alone.", DataWarning, stacklevel=2)
+        if fleet.groups is not None and group_codes(fleet) is None:
+            message = "All failures are in one group, so single units are held out. A new group may be predicted worse."
+            warnings.warn(message, DataWarning, stacklevel=2)
+        members = {name: seat.new(self.options()) for name, seat in MEMBERS.items() if seat.suits(fleet)}
         trials = Trials(fleet, held, positions, members, trainer, self.seed)
         trials.run()
         while True:
-            names, pool = list(trials.curves), fit_pool(held, list(trials.curves.values()), self.seed)
+            names, curves, by_limit = list(trials.curves), list(trials.curves.values()), "FirstPassage" in trials.curves
+            anchor = names.index("FirstPassage" if by_limit else "AgeOnly")
+            pool, unseen = fit_anchored_pool(held, curves, self.seed, anchor, by_limit)
             used = [k for k in range(len(names)) if k == pool.leader or pool.weights[:, k].any()]
             self._pool, self._pooled = pool.keeping(used), [names[k] for k in used]
-            joint = {name: trials.scores[name].sum() for name in names if isinstance(members[name], JointModel)}
-            self.guide = min(joint, key=joint.__getitem__, default="AgeOnly")
+            self.guide = self._choose_guide(fleet, trials)
             self._members = {name: members[name] for name in (*self._pooled, self.guide)}
             if all(trials.fit(name) for name in self._members):
                 break
@@ -106,24 +122,58 @@ class Stack(Model):
         for name in self._members:
             for note in trials.notes[name]:
                 warnings.warn(note, stacklevel=2)
-        mixed = self._pool.mix([trials.curves[name] for name in self._pooled])
-        self.calibration = held.judge(mixed, trials.curves["AgeOnly"])
+        mixed = pool.mix(curves, unseen)
+        self.calibration = held.redrawn([mixed]).judge(mixed, trials.curves["AgeOnly"])
+        if "FirstPassage" not in self._pooled:  # The way to a limit is a better guide to unseen ages than age is.
+            self._reach = Reach.fit(fleet, self.seed)
+
+    def _fit_to_limits(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
+        """With no failure nothing can be weighed, and only one member can learn."""
+        if not fleet.limits:
+            name = self.schema.limits[0][0]
+            raise DataError(f"No unit has failed, and {name!r} has not moved towards its limit, so nothing shows wear.")
+        self.guide, one = "FirstPassage", torch.from_numpy(np.ones(1))
+        member = MEMBERS[self.guide].new(self.options()).fit(fleet, trainer)
+        self._members, self._pooled, self.mode_labels = {self.guide: member}, [self.guide], member.mode_labels
+        self._pool, self.calibration = Pool(0, 0 * one, one[None], one), Calibration(math.nan, math.nan, 0)
+
+    def _choose_guide(self, fleet: Fleet, trials: Trials) -> str:
+        """The best of the members that forecast the sensors and can tell the modes that the user has named."""
+        able = [name for name in trials.curves if isinstance(trials.members[name], JointModel)]
+        if "FirstPassage" in trials.curves and self.modes == "auto" and not (fleet.mode >= 0).any():
+            able = ["FirstPassage", *(able if len(fleet.limits) == 1 else [])]
+        return min(able, key=lambda name: trials.scores[name].sum(), default="AgeOnly")
+
+    @property
+    def _unweighed(self) -> bool:
+        return self._pooled == ["FirstPassage"] and not self.calibration.failures
+
+    def _mixed(self, fleet: Fleet, each: dict[str, Curves]) -> Curve:
+        pooled = self._pool.mix([overall(each[name]) for name in self._pooled])
+        return self._reach.leaning(pooled, fleet.age) if self._reach else pooled
 
     def _curves(self, fleet: Fleet, seed: int) -> Curves:
         each = {name: self._members[name].predict_curves(fleet, seed) for name in self._pooled}
-        grid, survival = self._pool.mix([overall(curves) for curves in each.values()])
+        if self._unweighed:
+            return each[self.guide]
+        grid, survival = self._mixed(fleet, each)
         if len(self.mode_labels) == 1:
             return Curves(grid, survival[:, None])
         guide = each.get(self.guide) or self._members[self.guide].predict_curves(fleet, seed)
         return retimed(guide, (grid, survival))
 
     def _draws(self, fleet: Fleet, horizons: Tensor, seed: int) -> Draws:
-        each = {name: member.predict_curves(fleet, seed) for name, member in self._members.items()}
-        pooled = self._pool.mix([overall(each[name]) for name in self._pooled])
-        return self._members[self.guide].predict_draws(fleet, guide_horizons(each[self.guide], pooled, horizons), seed)
+        if not self._unweighed:
+            each = {name: member.predict_curves(fleet, seed) for name, member in self._members.items()}
+            horizons = guide_horizons(each[self.guide], self._mixed(fleet, each), horizons)
+        return self._members[self.guide].predict_draws(fleet, horizons, seed)
 
     def _signals(self, fleet: Fleet, horizons: Tensor, seed: int) -> Signals:
         return self._members[self.guide].predict_signals(fleet, horizons, seed)
+
+    def _cautions(self, fleet: Fleet) -> list[str]:
+        each = [self._members[name].predict_cautions(fleet) for name in self._pooled]
+        return ["; ".join(filter(None, own)) for own in zip(*each, strict=True)]
 
     def _state(self) -> dict[str, Any]:
         return {
@@ -132,6 +182,7 @@ class Stack(Model):
             "pool": self._pool._asdict(),
             "guide": self.guide,
             "calibration": self.calibration._asdict(),
+            "reach": self._reach and self._reach.state(),
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
@@ -140,3 +191,4 @@ class Stack(Model):
             self._members[name].import_state(learned)
         self._pooled, self._pool, self.guide = state["pooled"], Pool(**state["pool"]), state["guide"]
         self.calibration = Calibration(**state["calibration"])
+        self._reach = Reach.from_state(state.get("reach"))

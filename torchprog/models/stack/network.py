@@ -10,6 +10,7 @@ from torch.nn.functional import logsigmoid, silu, softplus
 from torchprog.arrays import Floats
 from torchprog.errors import FitError
 from torchprog.models.stack.learner import Examples, HistoryLearner
+from torchprog.survival.intervals import log_failing
 
 _WIDTH = 32
 _BATCH = 96
@@ -35,7 +36,8 @@ class Network(HistoryLearner):
         scaling = {"mean": features.mean(1, keepdim=True), "scale": features.std(1, keepdim=True, correction=0) + 1e-3}
         inputs = _inputs(features, scaling)
         fold = torch.arange(len(features)).repeat_interleave(len(_SPARSITIES))
-        rul, failed = features.new_tensor(examples.rul), torch.from_numpy(examples.failed)
+        (rul, latest), failed = features.new_tensor(examples.bounds).T, torch.from_numpy(examples.failed)
+        late = rul < latest
         sizes, weights = (features.shape[-1], _WIDTH, _WIDTH, 2), {}
         for k, gain in enumerate((0.3, 1, 0.3)):
             draw = torch.randn(len(fold), *sizes[k : k + 2], generator=random, dtype=features.dtype)
@@ -50,7 +52,11 @@ class Network(HistoryLearner):
         for rows in batches.split(_BATCH, 1):
             location, scale = _outputs(inputs[fold[:, None], rows], weights)
             z, start = (_position(time, location, scale) for time in (rul[rows], rul.new_zeros(1)))
-            log_likelihood = logsigmoid(-z) + failed[rows] * (logsigmoid(z) - scale.log()) - logsigmoid(-start)
+            failing = logsigmoid(z) - scale.log()
+            if late.any():
+                cumulative = logsigmoid(-z) - logsigmoid(-_position(latest[rows], location, scale))
+                failing = log_failing(cumulative.clamp_min(1e-12)).where(late[rows], failing)
+            log_likelihood = logsigmoid(-z) + failed[rows] * failing - logsigmoid(-start)
             size = sum(weights[f"weight{k}"].square().sum() for k in range(_LAYERS))
             reliance = weights["weight0"][:, 1:].norm(dim=-1).sum(1)  # Age, the first input, is free.
             loss = (_DECAY * size + sparsity @ reliance) / units - log_likelihood.mean(1).sum()

@@ -11,10 +11,12 @@ import torch
 
 from torchprog.arrays import Floats, Integers
 from torchprog.calibration.heldout import Curve, HeldOut, assign_folds
-from torchprog.calibration.retiming import overall
+from torchprog.calibration.pool import MOST_UNITS
+from torchprog.calibration.retiming import overall, padded
 from torchprog.data.fleet import Fleet
 from torchprog.errors import DataError, DataWarning, FitError, OptionError, TorchprogWarning
 from torchprog.models.stack.members import MEMBERS, Member, SelfJudging
+from torchprog.training.batches import sample_failures
 
 _BREAKDOWNS = (FitError, DataError, torch.linalg.LinAlgError, np.linalg.LinAlgError)
 _MARGIN = 0.1  # A member whose CRPS is higher than the best one's by this fraction adds next to nothing to it.
@@ -70,15 +72,14 @@ class Trials:
 
     def _refitted(self, member: Member, costly: bool) -> Curve | None:
         """Cross-validate. A costly member that is plainly outdone in the first fold gives None."""
-        sample, which = np.unique(self.positions, return_inverse=True)
-        units = self.fleet.select(sample)
-        fold = assign_folds(units, 3 if costly else 10, self.seed)
+        fold = assign_folds(self.fleet, 3 if costly else 10, self.seed)
+        sample = sample_failures(self.fleet.failed, self.seed, MOST_UNITS) if costly else np.arange(len(self.fleet))
         parts: list[Curve] = []
         order: list[Integers] = []
-        for k in np.unique(fold):
-            rows = np.flatnonzero(fold[which] == k)
+        for k in np.unique(fold[self.positions]):
+            rows, rest = np.flatnonzero(fold[self.positions] == k), sample[fold[sample] != k]
             # A lone failure cannot be held out: nothing would be left to learn from.
-            others = units.select(fold != k) if units.failed[fold != k].any() else self.fleet
+            others = self.fleet.select(rest if self.fleet.failed[rest].any() else sample)
             with warnings.catch_warnings(action="ignore"):
                 try:
                     fitted = type(member)(**member.options()).fit(others, self.trainer)
@@ -90,11 +91,7 @@ class Trials:
                 return None
             order.append(rows)
         back, size = np.argsort(np.concatenate(order)), max(grid.shape[1] for grid, _ in parts)
-        # Grids may differ in length between fits. Repeating the first point changes no curve.
-        grid, survival = (
-            torch.cat([torch.cat([each[:, :1].expand(-1, size - each.shape[1]), each], 1) for each in half])[back]
-            for half in zip(*parts, strict=True)
-        )
+        grid, survival = (torch.cat([padded(each, size) for each in half])[back] for half in zip(*parts, strict=True))
         return grid, survival
 
     def _outdone(self, rows: Integers, curve: Curve) -> bool:

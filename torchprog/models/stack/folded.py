@@ -1,0 +1,60 @@
+"""Members that are an average of learners which each leave out one fold, so that one fit gives held-out curves too."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from torchprog.arrays import Floats, Integers, Mask
+from torchprog.calibration.heldout import Curve, assign_folds
+from torchprog.curves import Curves
+from torchprog.data.fleet import Fleet
+from torchprog.models.base import Model, check_count
+
+FOLDS = 5
+GRID = 200
+
+
+@dataclass(kw_only=True, eq=False)
+class Folded(Model):
+    """A subclass fits a learner to each row of `_usable_rows`, and combines them in `_predict`."""
+
+    seed: int = 0
+
+    takes_intervals = True
+    takes_counts = True
+    units_per_call = 512
+
+    def __post_init__(self) -> None:
+        check_count("seed", self.seed, least=0)
+
+    @abstractmethod
+    def _predict(self, fleet: Fleet, share: Floats) -> Curve:
+        """Combine the folds' learners in shares of shape (folds, units)."""
+
+    def _curves(self, fleet: Fleet, seed: int) -> Curves:
+        grid, survival = self._predict(fleet, np.full((FOLDS, len(fleet)), 1 / FOLDS))
+        return Curves(grid, survival[:, None])
+
+    def held_out_curves(self, fleet: Fleet, running: Fleet, positions: Integers) -> Curve:
+        """Predict earlier states of the training units at `positions`, by the learners that left them out."""
+        grid, survival = self._out_of_fold(fleet, self.standardise(running), positions)
+        return grid * self.schema.time_scale, survival
+
+    def _out_of_fold(self, fleet: Fleet, running: Fleet, positions: Integers) -> Curve:
+        return self._predict(running, self._left_out(fleet, positions).astype(np.float64))
+
+    def _left_out(self, fleet: Fleet, index: Integers) -> Mask:
+        return assign_folds(fleet, FOLDS, self.seed)[index] == np.arange(FOLDS)[:, None]
+
+    def _usable_rows(self, fleet: Fleet, index: Integers) -> Mask:
+        """Whether each fold's learner may learn from rows of the units at `index`. Shape (folds, rows)."""
+        usable = ~self._left_out(fleet, index)
+        usable[~usable.any(1)] = True
+        return usable
+
+
+def horizon_grid(shortest: float, longest: float) -> torch.Tensor:
+    """`GRID` horizons, evenly spaced below `shortest` and geometrically above it."""
+    return shortest * torch.linspace(0, np.log1p(longest / shortest), GRID, dtype=torch.float64).expm1()

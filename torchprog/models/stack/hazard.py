@@ -1,0 +1,72 @@
+"""A boosted hazard over horizons from hours to lives, for failures that are rare or that come with little warning."""
+
+from typing import Any
+
+import lightning as L
+import numpy as np
+import torch
+
+from torchprog.arrays import Floats, Integers
+from torchprog.calibration.ages import graded_ages, shortest_warning
+from torchprog.calibration.heldout import Curve
+from torchprog.calibration.lives import dated, lifetimes_of
+from torchprog.data.fleet import Fleet
+from torchprog.errors import DataError
+from torchprog.models.stack.folded import Folded, horizon_grid
+from torchprog.preparation.summaries import alarm_recency, recent_changes
+from torchprog.survival.boosting import Trees, fit_trees
+from torchprog.survival.lifetimes import Lifetimes
+
+_ROWS = (4000, 24_000)  # About so many ages are learned from: forty a failure, within these bounds.
+_MOST_STEPS = 12
+
+
+class Hazard(Folded):
+    """Trees that multiply the hazard of age alone, by covariates, recent changes of the sensors and recent alarms.
+
+    Args:
+        seed: Makes the fit repeatable.
+    """
+
+    needs_sensors = False
+
+    def _fit(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
+        lives, shortest = dated(fleet, self.seed), shortest_warning(fleet)
+        index, age, time = graded_ages(lives, int(np.clip(40 * fleet.failed.sum(), *_ROWS)), self.seed)
+        if not len(index):
+            raise DataError("No unit was under observation for any time.")
+        rul, self._prior = lives.age[index] - age, lifetimes_of(fleet, 1, self.seed)
+        longest = max(rul.max(), 2 * shortest)
+        steps = min(int(np.log2(longest / shortest)) + 1, _MOST_STEPS)
+        edges = np.append(0, np.geomspace(shortest, longest, steps))
+        reached = self._prior.cumulative_hazard(torch.from_numpy(age[:, None] + np.minimum(edges, rul[:, None])))
+        failing = fleet.failed[index, None] & (edges[:-1] < rul[:, None]) & (rul[:, None] <= edges[1:])
+        # The ages from which a failure falls into a step span the step's width, so each failure then counts once.
+        weight = time[:, None] / np.minimum(np.diff(edges), np.average(fleet.age - fleet.entry, weights=fleet.weight))
+        events, expected = weight * failing, weight * reached.diff().numpy()
+        usable = self._usable_rows(fleet, index)
+        self._trees = fit_trees(_features(fleet, index, age), events, expected, usable, self.seed)
+        self._edges, self._grid = torch.from_numpy(edges), horizon_grid(2 * shortest, 2.5 * fleet.age.max())
+
+    def _predict(self, fleet: Fleet, share: Floats) -> Curve:
+        grid = torch.cat([self._grid, self._edges[1:-1]]).sort().values
+        log_ratio = grid.new_tensor(self._trees.log_ratio(_features(fleet, np.arange(len(fleet)), fleet.age), share))
+        ratio = log_ratio.exp()[:, torch.bucketize(grid[:-1], self._edges[1:-1], right=True)]
+        spent = (ratio * self._prior.cumulative_hazard(grid.new_tensor(fleet.age)[:, None] + grid).diff()).cumsum(1)
+        return grid.expand(len(fleet), -1), torch.nn.functional.pad(-spent, (1, 0)).exp()
+
+    def _state(self) -> dict[str, Any]:
+        trees = [torch.from_numpy(each) for each in self._trees]
+        return {"trees": trees, "edges": self._edges, "grid": self._grid, "prior": self._prior._asdict()}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._trees, self._prior = Trees._make(each.numpy() for each in state["trees"]), Lifetimes(**state["prior"])
+        self._edges, self._grid = state["edges"], state["grid"]
+
+
+def _features(fleet: Fleet, index: Integers, age: Floats) -> Floats:
+    columns = [age[:, None], fleet.covariate_values[index], recent_changes(fleet, index, age)]
+    if fleet.alarms:
+        columns.append(alarm_recency(fleet.alarms, index, age))
+    # What is unknown lies below all else, and what never came above it.
+    return np.nan_to_num(np.hstack(columns), nan=-1e30, posinf=1e30, neginf=-1e30)

@@ -1,0 +1,134 @@
+"""Boosted trees for a hazard that is constant within steps of the horizon, as a multiple of a given one.
+
+All steps share each tree's splits, and a leaf holds a value for every step. So a row is one look at a unit, and not one
+for each step, and a sign that tells of the next hours lends its strength to the hours after them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from torchprog.arrays import Floats, Integers, Mask
+
+_DEPTH = 4
+_LEVELS = 48  # Of a feature, at most.
+_MOST_TREES = 150
+_PATIENCE = 10
+_RATE = 0.15
+_PRIOR_EVENTS = 4.0  # Imagined in each leaf, as many seen as expected.
+_LEAST_GAIN = 1.0  # Of a split, in log likelihood.
+_LEAST_TRIED = 8  # Of the features, for each tree. Where there are many, a third are tried.
+
+
+class Trees(NamedTuple):
+    """Complete binary trees in the order of a heap, for each fold. A node that does not split has no finite threshold.
+
+    Attributes:
+        feature: Shape (folds, trees, inner nodes).
+        threshold: The same shape. A greater value goes right.
+        value: What a leaf adds to the log-hazard, shape (folds, trees, leaves, steps).
+    """
+
+    feature: np.ndarray
+    threshold: Floats
+    value: np.ndarray
+
+    def log_ratio(self, x: Floats, share: Floats) -> Floats:
+        """For features (rows, features), the folds' answers in shares (folds, rows). Shape (rows, steps)."""
+        total, tree = np.zeros((len(x), self.value.shape[-1])), np.arange(self.feature.shape[1])
+        for feature, threshold, value, own in zip(*self, share, strict=True):
+            rows = np.flatnonzero(own)[:, None]
+            node = np.zeros((len(rows), len(tree)), np.int64)
+            for _ in range(int(np.log2(value.shape[1]))):
+                node = 2 * node + 1 + (x[rows, feature[tree, node]] > threshold[tree, node])
+            total[rows[:, 0]] += own[rows] * value[tree, node - feature.shape[1]].sum(1, dtype=np.float64)
+        return total
+
+
+def fit_trees(x: Floats, events: Floats, expected: Floats, usable: Mask, seed: int) -> Trees:
+    """Maximise the Poisson likelihood. Each step keeps as many trees as serve the rows that the folds left out.
+
+    Args:
+        x: Finite features, shape (rows, features).
+        events: The failures in each step, weighted so that each counts once in a step. Shape (rows, steps).
+        expected: What the given hazard expects of them.
+        usable: Whether a fold learns from the row, shape (folds, rows).
+        seed: For the features and the steps by which each tree is grown.
+    """
+    random, cuts = np.random.default_rng([seed, 5]), np.stack([_cuts(column) for column in x.T])
+    levels = np.stack([np.searchsorted(*each) for each in zip(cuts, x.T, strict=True)]).astype(np.uint8)
+    steps, tried = np.arange(events.shape[1]), min(len(levels), max(_LEAST_TRIED, len(levels) // 3))
+    near = np.exp(-0.5 * (steps[:, None] - steps) ** 2 / 0.7**2)
+    near /= near.sum(0)
+    folds = [[(levels[:, rows], events[rows], expected[rows]) for rows in (own, ~own)] for own in usable]
+    grown: list[list[tuple[Integers, Floats, Floats]]] = []
+    gains = [np.zeros(len(steps))]
+    while (
+        len(grown) < _MOST_TREES and len(grown) - np.argmax(np.sum(gains, 1) - 0.05 * np.arange(len(gains))) < _PATIENCE
+    ):
+        grown.append([])
+        gains.append(gains[-1].copy())
+        for (own, seen, due), (others, other_seen, other_due) in folds:
+            band = np.exp(-0.5 * (steps - random.uniform(-1, len(steps) - 1)) ** 2 / 2**2)
+            band, chosen = band / band.sum(), random.permutation(len(levels))[:tried]
+            feature, level, leaf = _grow(own[chosen], seen @ band, due @ band)
+            feature = chosen[feature]
+            members = csr_array((np.ones(len(leaf)), leaf, np.arange(len(leaf) + 1)), (len(leaf), 2**_DEPTH)).T
+            value = _RATE * np.log((members @ seen @ near + _PRIOR_EVENTS) / (members @ due @ near + _PRIOR_EVENTS))
+            due *= np.exp(value)[leaf]
+            leaf = _descend(others, feature, level)
+            gains[-1] += (other_seen * value[leaf] - other_due * np.expm1(value)[leaf]).sum(0)
+            other_due *= np.exp(value)[leaf]
+            grown[-1].append((feature, cuts[feature, level], value))
+    kept = (np.array(gains) @ near).argmax(0)
+    feature, threshold, value = (np.array([[tree[k] for tree in each] for each in grown]) for k in range(3))
+    value = (value * (np.arange(len(grown))[:, None] < kept)[:, None, None]).astype(np.float32)
+    return Trees._make(
+        each[: kept.max()].swapaxes(0, 1).copy() for each in (feature.astype(np.int32), threshold, value)
+    )
+
+
+def _cuts(column: Floats) -> Floats:
+    """Thresholds between the values, padded with infinity. A third are spread over the distinct ones, however rare."""
+    values = np.unique(column)
+    lower = values[:-1]
+    if len(values) > _LEVELS:
+        pairs = (column, 2 * _LEVELS // 3), (values, _LEVELS // 3)
+        lower = np.concatenate([np.quantile(each, np.arange(n) / n, method="lower")[1:] for each, n in pairs])
+        lower = np.unique(lower[lower < values[-1]])
+    middles = (lower + values[np.searchsorted(values, lower) + 1]) / 2
+    return np.pad(middles, (0, _LEVELS - len(middles)), constant_values=np.inf)
+
+
+def _grow(levels: np.ndarray, events: Floats, expected: Floats) -> tuple[Integers, Integers, Integers]:
+    """Split features of shape (features, rows). Gives each inner node's feature and level, and each row's leaf."""
+    rows, failing = np.arange(len(events)), np.flatnonzero(events)
+    node, features, thresholds = np.zeros(len(rows), np.int64), [], []
+    for depth in range(_DEPTH):
+        cells, size = node * _LEVELS + levels, 2**depth * _LEVELS
+        sums = [
+            [np.bincount(each[failing], events[failing], size), np.bincount(each, expected, size)] for each in cells
+        ]
+        left = np.reshape(sums, (len(levels), 2, -1, _LEVELS)).cumsum(-1).transpose(1, 2, 0, 3)
+        whole = left[..., -1:]
+        gain = (_evidence(*left) + _evidence(*(whole - left).clip(0)) - _evidence(*whole)).reshape(2**depth, -1)
+        feature, level = np.divmod(gain.argmax(1), _LEVELS)
+        level[gain.max(1) < _LEAST_GAIN] = _LEVELS - 1
+        node = 2 * node + (levels[feature[node], rows] > level[node])
+        features.append(feature)
+        thresholds.append(level)
+    return np.concatenate(features), np.concatenate(thresholds), node
+
+
+def _descend(levels: np.ndarray, feature: Integers, level: Integers) -> Integers:
+    rows = np.arange(levels.shape[1])
+    node = np.zeros_like(rows)
+    for _ in range(_DEPTH):
+        node = 2 * node + 1 + (levels[feature[node], rows] > level[node])
+    return node - len(feature)
+
+
+def _evidence(events: Floats, expected: Floats) -> Floats:
+    """The penalised log likelihood of a leaf at its best value, less terms that no split changes."""
+    return (events + _PRIOR_EVENTS) * np.log((events + _PRIOR_EVENTS) / (expected + _PRIOR_EVENTS))
