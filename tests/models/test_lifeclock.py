@@ -84,6 +84,7 @@ def test_clipping_spikes_lowers_the_error(monkeypatch):
         return replace(fleet, values=fleet.values + 3 * (np.random.default_rng(0).random(fleet.values.shape) < 0.02))
 
     fleet, test = knocked(clock_fleet(60, seed=0, gap=1)), knocked(clock_fleet(200, seed=1, gap=1))
+    monkeypatch.setattr(tp.LifeClock, "screens", False)  # The screen would take the spikes out first.
     clipped = scores(small().fit(fleet), test)["crps"]
     monkeypatch.setattr("torchprog.models.lifeclock.intake.spike_limits", lambda fleet: np.array([np.inf]))
     assert clipped < 0.7 * scores(small().fit(fleet), test)["crps"]

@@ -29,6 +29,7 @@ class AgeOnly(Model):
 
     needs_sensors = False
     removes_conditions = False
+    screens = False
     takes_intervals = True
     takes_counts = True
     units_per_call = 4096
