@@ -10,6 +10,7 @@ LIFE_MODELS = {
     "CoxVARX": "torchprog.models.coxvarx",
     "DeepBrch": "torchprog.models.deepbrch",
     "DeepSurv": "torchprog.models.deepsurv",
+    "FirstPassage": "torchprog.models.firstpassage",
     "LifeClock": "torchprog.models.lifeclock",
     "MFGPCox": "torchprog.models.mfgpcox",
     "NNJoint": "torchprog.models.nnjoint",
@@ -17,7 +18,6 @@ LIFE_MODELS = {
 }
 MODELS = LIFE_MODELS | {"HealthModel": "torchprog.models.health"}
 EXPORTS = MODELS | {
-    "FirstPassage": "torchprog.models.firstpassage",
     "Fleet": "torchprog.data.fleet",
     "Prognosis": "torchprog.prognosis",
     "FleetFolder": "torchprog.data.folder",

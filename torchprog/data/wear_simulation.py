@@ -8,7 +8,6 @@ import pandas as pd
 from torchprog.arrays import Floats
 from torchprog.data.fleet import Fleet
 from torchprog.errors import OptionError
-from torchprog.reading.rules import Limit
 
 _STEP = 0.25
 _LONGEST = 800.0
@@ -53,7 +52,7 @@ def wearing_fleet(
     owner, column = np.nonzero((ages % 2 == 0) & (ages <= end[:, None]) & (ages < life[:, None]))
     readings = pd.DataFrame({"unit": owner, "time": ages[column], "wear": read[owner, column]})
     events = pd.DataFrame({"unit": range(units), "time": end, "failed": reached & (life <= end), "load": load[:, 0]})
-    return Fleet.from_frames(readings, events).changed(limits=(Limit("wear", True, 1.0),))
+    return Fleet.from_frames(readings, events, limit="wear>=1")
 
 
 def _shocks(used: Floats, random: np.random.Generator) -> Floats:

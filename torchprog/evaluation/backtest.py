@@ -12,13 +12,15 @@ import lightning as L
 import numpy as np
 import pandas as pd
 
-from torchprog.arrays import Floats, Integers
+from torchprog.arrays import Floats, Integers, Mask
 from torchprog.calibration.heldout import assign_folds
 from torchprog.data.fleet import Fleet
 from torchprog.errors import DataError, NotAvailableError, OptionError
 from torchprog.evaluation import scores
-from torchprog.evaluation.estimators import ordered_pairs, pit_distribution, ratio, weighted_mean
-from torchprog.evaluation.truth import Truth, as_floats, mode_labels
+from torchprog.evaluation.estimators import ordered_pairs, pit_distribution, ranking_scores, ratio, weighted_mean
+from torchprog.evaluation.intervals import fleet_hazard
+from torchprog.evaluation.truth import Truth, as_floats, truth_at
+from torchprog.evaluation.window import banded, check_window, unit_risk
 from torchprog.models.base import Model, check_count
 from torchprog.prognosis import Prognosis
 
@@ -46,14 +48,13 @@ class Interval(NamedTuple):
 
 
 class _Landmark(NamedTuple):
-    """The units under observation at one age, and the weights that make up for the censored ones."""
+    """The units under observation at one age, their outcomes, and the weights that make up for the censored ones."""
 
     age: float
     positions: Integers
+    truth: Truth
     cap: float
-    weight: Floats
     horizons: Floats
-    status_weights: Floats
 
 
 class Protocol:
@@ -71,6 +72,7 @@ class Protocol:
         cap: float | None = None,
         level: float = 0.9,
         seed: int = 0,
+        window: float | None = None,
     ) -> None:
         if not isinstance(fleet, Fleet) or not isinstance(test, Fleet | None):
             raise DataError("Expected a Fleet. Build one with Fleet.from_frames(readings, events).")
@@ -78,14 +80,17 @@ class Protocol:
         check_count("seed", seed, least=0)
         if cap is not None and not cap > 0:
             raise OptionError(f"cap must be above zero, not {cap}.")
+        if window is not None:
+            check_window(window)
         if test is None and fleet.failed.sum() < 2:
             raise DataError(
                 f"Cross-validation needs at least two failures, and the fleet has {fleet.failed.sum()}. Give an events "
                 "table, or, if every unit failed at its last reading, run_to_failure=True (--run-to-failure)."
             )
         self.training, self.judged, self.seed = fleet, fleet if test is None else test, seed
-        self.tails, self.crossed = scores.tails(level), test is None
-        self.fold = assign_folds(fleet, folds, seed) if test is None else np.zeros(len(test), dtype=np.int64)
+        self.tails, self.crossed, self.window = scores.tails(level), test is None, window
+        self.fold = _folds(fleet, folds, seed) if test is None else np.zeros(len(test), dtype=np.int64)
+        self._hazard = fleet_hazard(self.judged)
         self.folds = int(self.fold.max()) + 1
         chosen = _default_ages(fleet, self.judged) if ages is None else np.unique(as_floats(ages))
         if not (np.isfinite(chosen) & (chosen >= 0)).all():
@@ -95,6 +100,10 @@ class Protocol:
             raise DataError(
                 f"No unit was under observation at the ages {chosen.tolist()}. Choose ages between "
                 f"{self.judged.entry.min():g} and {self.judged.age.max():g}."
+            )
+        if window is not None and window > (longest := max(each.truth.follow_up for each in self.landmarks)):
+            raise DataError(
+                f"Too few units were followed for {window:g} to score that window. Keep it to {longest:.6g}."
             )
 
     def run(self, model: Model, trainer: L.Trainer | None = None, step: Callable[[], object] = int) -> "Backtest":
@@ -116,25 +125,46 @@ class Protocol:
         rows = pd.concat(parts).sort_values("age", kind="stable").sort_index(kind="stable")
         return Backtest(rows.reset_index(drop=True), rows.index.to_numpy(), self, fitting / self.folds, predicting)
 
+    def resamples(self, random: np.random.Generator, size: int) -> Floats:
+        """How often each unit counts in each resample, shape (size, units). Like units are drawn one by one."""
+        weight = self.judged.weight
+        return random.multinomial(round(weight.sum()), weight / weight.sum(), size) / weight
+
     def _landmark(self, age: float, cap: float | None) -> _Landmark:
         index = np.flatnonzero(_observed(self.judged, age))
-        truth = Truth(self.judged.age[index] - age, self.judged.failed[index])
-        limit, horizons = min(truth.follow_up, cap or math.inf), scores.brier_horizons(truth)
-        return _Landmark(age, index, limit, truth.weights(limit), horizons, truth.status_weights(horizons))
+        truth = truth_at(self.judged, index, age, self._hazard)
+        return _Landmark(age, index, truth, min(truth.follow_up, cap or math.inf), scores.brier_horizons(truth))
 
-    def _rows(self, prognosis: Prognosis, landmark: _Landmark, own: np.ndarray) -> pd.DataFrame:
-        fleet, index, cap = self.judged, landmark.positions[own], landmark.cap
-        truth = Truth(fleet.age[index] - landmark.age, fleet.failed[index], mode_labels(fleet, index))
+    def _rows(self, prognosis: Prognosis, landmark: _Landmark, own: Mask) -> pd.DataFrame:
+        """The weights come from all units of that age, and not from the fold's alone."""
+        whole, index, cap = landmark.truth, landmark.positions[own], landmark.cap
+        truth, outcomes, weight = whole.select(own), whole.outcomes[0][own], whole.outcome_weights(cap)[own]
         rows = pd.DataFrame({"unit": prognosis.units, "fold": self.fold[index], "age": landmark.age})
-        rows = rows.assign(rul=truth.rul, failed=truth.failed, cap=cap, weight=landmark.weight[own])
+        rows = rows.assign(rul=truth.rul, failed=truth.failed, cap=cap, weight=weight.sum(1))
+        if self._hazard or self.judged.count is not None:
+            rows["count"] = truth.count
+
+        def expected(values: Floats) -> Floats:
+            return ratio((values * weight).sum(1), weight.sum(1))
+
         rows["rul_mean"], rows["rul_mean_capped"] = as_floats(prognosis.mean()), as_floats(prognosis.mean(cap))
-        rows["error"] = (rows.rul_mean_capped - truth.rul.clip(max=cap)).where(rows.weight > 0)
-        rows["crps"] = np.where(rows.weight > 0, scores.unit_crps(prognosis, truth.rul, cap), np.nan)
+        error = rows.rul_mean_capped.to_numpy()[:, None] - outcomes.clip(max=cap)
+        rows["error"], rows["crps"] = expected(error), expected(scores.unit_crps(prognosis, outcomes, cap))
+        if self._hazard:
+            rows = rows.assign(last_good=truth.last_good, absolute_error=expected(np.abs(error)))
+            rows["squared_error"] = expected(error**2)
         if prognosis.has_distribution:
             rows["rul_lower"], rows["rul_upper"] = as_floats(prognosis.quantile(self.tails)).T
             rows["pit"] = scores.pit(prognosis, truth)
-            brier = scores.unit_brier(prognosis, truth.rul, landmark.horizons)
-            rows["brier"] = (brier * landmark.status_weights[own]).mean(1)
+            if self._hazard:
+                rows["pit_lower"] = scores.pit(prognosis, truth.last_good)
+            alive, dead = (each[own] for each in whole.status(landmark.horizons))
+            rows["brier"] = ratio(scores.weighted_brier(prognosis, landmark.horizons, alive, dead).mean(1), truth.count)
+        if self.window is not None:
+            alive, dead = (each[own] * (self.window <= whole.follow_up) for each in whole.within(self.window))
+            rows = rows.assign(weight_survived=alive, weight_failed=dead, in_window=self.window <= whole.follow_up)
+            if prognosis.has_distribution:
+                rows["risk"] = unit_risk(prognosis, self.window)
         try:
             return rows.join(scores.unit_mode_scores(prognosis, truth)).set_axis(index)
         except NotAvailableError:
@@ -173,33 +203,59 @@ class Backtest:
         }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("age")
 
+    def risk_table(self) -> pd.DataFrame:
+        """Predicted against observed risk within the window, over all ages: see `scores.risk_table`."""
+        if self._protocol.window is None or "risk" not in self.predictions:
+            raise NotAvailableError("A table of risks needs window= (--window), and a model that gives a distribution.")
+        rows = self.predictions[self.predictions.in_window]
+        truth = Truth(rows.rul, rows.failed, last_good=_column(rows, "last_good"), count=_column(rows, "count"))
+        return banded(rows.risk.to_numpy(), truth, self._protocol.window)
+
+    def pit_distribution(self, levels: Floats) -> Floats:
+        """The share of units that had failed by each predicted quantile, shape (levels,)."""
+        return _pit_shares(self.predictions, levels, np.ones((1, len(self.predictions))))[0]
+
     @cached_property
     def resampled(self) -> dict[str, Floats]:
         """Each score on the fleet, then on resamples of its units, which are the same for every model."""
-        units, random = len(self._protocol.judged), np.random.default_rng(self._protocol.seed)
+        random = np.random.default_rng(self._protocol.seed)
         parts = [dict(self._scores(self.predictions, np.ones((1, len(self.predictions)))))]
         size = max(_CELLS_AT_ONCE // len(self.predictions), 1)
         for start in range(0, _RESAMPLES, size):
-            counts = random.multinomial(units, np.full(units, 1 / units), min(size, _RESAMPLES - start))
-            parts.append(dict(self._scores(self.predictions, counts[:, self._position].astype(np.float64))))
+            counts = self._protocol.resamples(random, min(size, _RESAMPLES - start))
+            parts.append(dict(self._scores(self.predictions, counts[:, self._position])))
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def _scores(self, rows: pd.DataFrame, counts: Floats) -> Iterator[tuple[str, Floats]]:
-        def mean(values: pd.Series, weight: pd.Series | float = 1.0) -> Floats:
+        count = rows.get("count", 1.0)
+
+        def mean(values: pd.Series, weight: pd.Series | float = count) -> Floats:
             return weighted_mean(values.to_numpy(), (values.notna() * weight).to_numpy(), counts)
 
         yield "crps", mean(rows.crps, rows.weight)
-        yield "rmse", np.sqrt(mean(rows.error**2, rows.weight))
-        yield "mae", mean(rows.error.abs(), rows.weight)
+        yield "rmse", np.sqrt(mean(rows.get("squared_error", rows.error**2), rows.weight))
+        yield "mae", mean(rows.get("absolute_error", rows.error.abs()), rows.weight)
         predicted, rul, failed = (rows[name].to_numpy() for name in ("rul_mean", "rul", "failed"))
         if "pit" in rows:
-            yield "coverage", np.diff(pit_distribution(rows.pit.to_numpy(), failed, self._protocol.tails, counts))[:, 0]
+            yield "coverage", np.diff(_pit_shares(rows, self._protocol.tails, counts))[:, 0]
             yield "width", mean(rows.rul_upper - rows.rul_lower)
             yield "integrated_brier", mean(rows.brier)
         # Only units of one age, predicted by one fit, are ranked. Otherwise age alone would seem to rank them well.
         groups = rows.groupby(["fold", "age"]).indices.values()
-        pairs = [ordered_pairs(predicted[each], rul[each], failed[each], counts[:, each]) for each in groups]
+        sound, units = rows.get("last_good", rows.rul).to_numpy(), counts * np.asarray(count)
+        pairs = [
+            ordered_pairs(predicted[each], rul[each], failed[each], units[:, each], sound[each]) for each in groups
+        ]
         yield "concordance", ratio(*np.sum(pairs, axis=0))
+        if "in_window" in rows:
+            risk, judged = rows.get("risk", -rows.rul_mean), rows.in_window * count
+            alive, dead = rows.weight_survived.to_numpy(), rows.weight_failed.to_numpy()
+            yield from zip(
+                ("auc", "average_precision"), ranking_scores(risk.to_numpy(), alive, dead, counts), strict=True
+            )
+            if "risk" in rows:
+                yield "predicted_risk", mean(risk, judged)
+            yield "observed_risk", ratio(counts @ dead, counts @ (alive + dead))
         for name in ("mode_error", "mode_accuracy", "mode_log_loss"):
             if name in rows:
                 yield name, mean(rows[name])
@@ -216,6 +272,7 @@ def backtest(
     level: float = 0.9,
     seed: int = 0,
     trainer: L.Trainer | None = None,
+    window: float | None = None,
 ) -> Backtest:
     """Cross-validate a model by unit, predicting each held-out unit at every age at which it was under observation.
 
@@ -223,14 +280,35 @@ def backtest(
         model: Copies of it are fitted, and it is left as it is.
         fleet: Units with their outcomes.
         test: Units to predict after one fit on all of `fleet`, in place of the folds.
-        folds: How many groups the units are dealt into.
+        folds: How many parts the units are dealt into. A fleet's groups stay whole, so there may be fewer.
         ages: By default, the multiples of a round number, about six in an average record.
         cap: Take the errors and CRPS on min(RUL, cap). Censoring may set a lower cap at some ages.
         level: Of the central interval behind `coverage` and `width`.
         seed: Of the folds, the predictions and the bootstrap.
         trainer: For every fit.
+        window: Adds the scores of the risk of failing within this time, and allows `risk_table`.
     """
-    return Protocol(fleet, test, folds, ages, cap, level, seed).run(model, trainer)
+    return Protocol(fleet, test, folds, ages, cap, level, seed, window).run(model, trainer)
+
+
+def _pit_shares(rows: pd.DataFrame, levels: Floats, counts: Floats) -> Floats:
+    units = counts * np.asarray(rows.get("count", 1.0))
+    return pit_distribution(rows.pit.to_numpy(), rows.failed.to_numpy(), levels, units, _column(rows, "pit_lower"))
+
+
+def _column(rows: pd.DataFrame, name: str) -> Floats | None:
+    return rows[name].to_numpy() if name in rows else None
+
+
+def _folds(fleet: Fleet, folds: int, seed: int) -> Integers:
+    """Numbered without a gap, and such that each leaves a failure to learn from."""
+    fold = np.unique(assign_folds(fleet, folds, seed), return_inverse=True)[1]
+    if len(np.unique(fold[fleet.failed])) < 2:
+        raise DataError(
+            "All failures are in one group, so no model can learn from the other groups. Leave out --group (group= in "
+            "Python) to hold out single units."
+        )
+    return fold
 
 
 def _observed(fleet: Fleet, age: float) -> np.ndarray:
@@ -239,10 +317,11 @@ def _observed(fleet: Fleet, age: float) -> np.ndarray:
 
 def _default_ages(training: Fleet, judged: Fleet) -> Floats:
     """One grid for all units. Cutting each at a fraction of its own life would tell the model the answer."""
-    rough = max((training.age - training.entry).mean() / _AGES_IN_A_RECORD, np.quantile(training.age, 0.9) / _MOST_AGES)
+    watched = np.average(training.age - training.entry, weights=training.weight)
+    rough = max(watched / _AGES_IN_A_RECORD, np.quantile(training.age, 0.9) / _MOST_AGES)
     if not rough > 0:
         raise DataError("Nearly every record ends at the age 0, so there is no age to predict at.")
     rounds = np.array([1, 2, 2.5, 5, 10]) * 10 ** np.floor(np.log10(rough))
     ages = rounds[np.abs(np.log(rounds / rough)).argmin()] * np.arange(1, 2 * _MOST_AGES + 1)
-    at_risk = np.array([_observed(judged, age).sum() for age in ages])
+    at_risk = np.array([_observed(judged, age) @ judged.weight for age in ages])
     return ages[at_risk >= min(_FEWEST_AT_AN_AGE, max(at_risk.max(), 1))]

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 YARDSTICK = "AgeOnly"
 _WITH_INTERVAL = ("crps", "gain", "rmse", "coverage")
-_SHOWN = (*_WITH_INTERVAL, "mae", "width", "concordance", "mode_error")
+_SHOWN = (*_WITH_INTERVAL, "mae", "width", "concordance", "auc", "average_precision", "mode_error")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,6 +70,15 @@ class Comparison:
         parts = {name: result.predictions for name, result in self.backtests.items()}
         return pd.concat(parts, names=["model"]).reset_index("model").reset_index(drop=True)
 
+    def risk_table(self) -> pd.DataFrame:
+        """One row for each model and band of predicted risk within the window, with the risk that was observed."""
+        parts = {
+            name: result.risk_table()
+            for name, result in self.backtests.items()
+            if name == YARDSTICK or "risk" in result.predictions
+        }
+        return pd.concat(parts, names=["model"]).reset_index("model").reset_index(drop=True)
+
     def plots(self) -> "dict[str, Figure]":
         """Error against age, predicted against true RUL, and calibration."""
         from torchprog.evaluation import figures  # Only now, as matplotlib is slow to load.
@@ -97,6 +106,7 @@ def compare(
     seed: int = 0,
     trainer: L.Trainer | None = None,
     progress: bool = True,
+    window: float | None = None,
 ) -> Comparison:
     """Backtest models on the same folds and ages. `AgeOnly` is added, and one that fails does not stop the others.
 
@@ -104,17 +114,18 @@ def compare(
         models: Unfitted models, or a dictionary of them by the names to show.
         fleet: Units with their outcomes.
         test: As in `backtest`, like the arguments that follow.
-        folds: How many groups the units are dealt into.
+        folds: How many parts the units are dealt into. A fleet's groups stay whole, so there may be fewer.
         ages: At which to predict.
         cap: Take the errors and CRPS on min(RUL, cap).
         level: Of the central interval behind `coverage` and `width`.
         seed: Of the folds, the predictions and the bootstrap.
         trainer: For every fit.
         progress: Whether to show a bar on standard error.
+        window: Adds the scores of the risk of failing within this time, and allows `risk_table`.
     """
     pairs = models.items() if isinstance(models, Mapping) else ((type(each).__name__, each) for each in models)
     named = {YARDSTICK: AgeOnly(seed=seed)} | distinctly_named(pairs)
-    protocol = Protocol(fleet, test, folds, ages, cap, level, seed)
+    protocol = Protocol(fleet, test, folds, ages, cap, level, seed, window)
     comparison = Comparison({}, {})
     with tqdm(total=len(named) * protocol.folds, unit=" fits", disable=not progress, file=sys.stderr) as bar:
         for done, (name, model) in enumerate(named.items(), 1):
@@ -150,7 +161,7 @@ def _cell(row: pd.Series, score: str) -> str:
     def number(value: float) -> str:
         if score == "gain":
             return f"{value:.0%}"
-        if score in ("coverage", "concordance", "mode_error"):
+        if score in ("coverage", "concordance", "auc", "average_precision", "mode_error"):
             return f"{value:.2f}"
         return f"{value:.0f}" if value >= 100 else f"{value:#.3g}"
 

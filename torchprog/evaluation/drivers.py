@@ -32,6 +32,10 @@ def sensor_effects(model: Model, fleet: Fleet, prognosis: Prognosis, seed: int =
         if name in fleet.sensors:
             values = fleet.values.copy()
             values[:, fleet.sensors.index(name)] = np.nan
+            alarms = fleet.alarms
+            if alarms and name in alarms.codes:  # Some models read the alarms' own times, and not their signal.
+                alarms = replace(alarms, slots=np.where(np.array(alarms.codes) == name, -1, alarms.slots))
+            blanked = replace(fleet, values=values, alarms=alarms)
             with warnings.catch_warnings(action="ignore", category=DataWarning):
-                effects[:, j] = (mean - model.predict(replace(fleet, values=values), seed).mean()).numpy(force=True)
+                effects[:, j] = (mean - model.predict(blanked, seed).mean()).numpy(force=True)
     return effects

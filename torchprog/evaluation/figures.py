@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchprog.evaluation.backtest import Backtest
-from torchprog.evaluation.estimators import pit_distribution
 from torchprog.evaluation.text import plain_label
 
 _MOST_POINTS = 3000
@@ -29,14 +28,17 @@ def error_by_age(backtests: Mapping[str, Backtest]) -> Figure:
 
 
 def predicted_vs_true(backtests: Mapping[str, Backtest]) -> Figure:
-    """A panel a model. A censored unit is an arrow, since its true RUL lies further right."""
+    """A panel a model. A censored unit is an arrow, since its true RUL lies further right. An interval is a line."""
     figure, panels = _panels(len(backtests), min(len(backtests), 3), width=3.6)
     longest = max(result.predictions.rul.max() for result in backtests.values())
     top = 1.05 * min(max(longest, *(each.predictions.rul_mean.max() for each in backtests.values())), 2 * longest)
     for position, (axes, (name, result)) in enumerate(zip(panels, backtests.items(), strict=True)):
         rows = result.predictions.sample(min(len(result.predictions), _MOST_POINTS), random_state=0)
-        for part, marker in ((rows[rows.failed], "."), (rows[~rows.failed], "4")):
-            axes.plot(part.rul, part.rul_mean.clip(upper=top), marker, alpha=0.5, color=_style(position, name)["color"])
+        color, found = _style(position, name)["color"], rows.get("last_good", rows.rul) < rows.rul
+        for part, marker in ((rows[rows.failed & ~found], "."), (rows[~rows.failed], "4")):
+            axes.plot(part.rul, part.rul_mean.clip(upper=top), marker, alpha=0.5, color=color)
+        if len(part := rows[found]):
+            axes.hlines(part.rul_mean.clip(upper=top), part.last_good, part.rul, color=color, alpha=0.3, linewidth=0.8)
         axes.axline((0, 0), slope=1, color="black", linewidth=0.7)
         axes.set(title=plain_label(name), xlabel="true RUL", ylabel="predicted mean RUL", xlim=(0, top), ylim=(0, top))
         if not rows.failed.all():
@@ -49,9 +51,8 @@ def calibration(backtests: Mapping[str, Backtest]) -> Figure:
     figure, (axes,) = _panels(1, 1, width=5.6)
     levels = np.linspace(0, 1, 101)
     for position, (name, result) in enumerate(backtests.items()):
-        if "pit" in (rows := result.predictions):
-            observed = pit_distribution(rows.pit.to_numpy(), rows.failed.to_numpy(), levels, np.ones((1, len(rows))))
-            axes.plot(levels, observed[0], **_style(position, name))
+        if "pit" in result.predictions:
+            axes.plot(levels, result.pit_distribution(levels), **_style(position, name))
     _legend(figure, axes)
     axes.axline((0, 0), slope=1, color="black", linewidth=0.7)
     axes.set(xlabel="predicted probability of failure", ylabel="share that had failed", xlim=(0, 1), ylim=(0, 1))
