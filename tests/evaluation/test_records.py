@@ -191,6 +191,31 @@ def test_a_comparison_shows_the_window():
         tp.compare([], life_data(life.clip(max=70), life < 70), window=500)
 
 
+@pytest.mark.parametrize(("groups", "folds"), [(2, 2), (7, 5)])
+def test_whole_groups_are_held_out(groups, folds):
+    _, life, _ = sample(42)
+    site = np.arange(42) % groups
+    fleet = life_data(life, True, groups=site.astype(str).astype(object))
+    rows = tp.backtest(tp.AgeOnly(), fleet, ages=[5]).predictions
+    assert rows.fold.nunique() == folds
+    assert (rows.groupby(site[rows.unit]).fold.nunique() == 1).all()
+    with pytest.warns(DataWarning, match="All failures are in one group"):
+        tp.backtest(tp.AgeOnly(), fleet.changed(failed=site == 0), ages=[5], folds=2)
+
+
+@pytest.mark.filterwarnings("ignore::torchprog.errors.DataWarning")
+def test_parts_are_scored_by_the_alarms_that_came_before_each_prediction():
+    random = np.random.default_rng(0)
+    days = random.uniform(10, 30, (12, 2, 3)).cumsum(2).round()
+    machine, part, _ = np.indices(days.shape).reshape(3, -1)
+    when = pd.Timestamp("2024-01-01") + pd.to_timedelta(days.ravel(), unit="D")
+    events = pd.DataFrame({"unit": machine, "time": when, "part": np.array(["fan", "belt"])[part]})
+    alarms = pd.DataFrame({"unit": machine, "time": when - pd.Timedelta(days=2), "code": "E1"})
+    fleet = tp.Fleet.from_frames(None, events, all_failed=True, component="part", alarms=alarms, alarm_code="code")
+    table = tp.compare([tp.CoxPH(0.01)], fleet, folds=2, ages=range(9, 27, 2), window=2, progress=False).table()
+    assert table.auc["CoxPH"] > table.auc["AgeOnly"] + 0.05
+
+
 @pytest.mark.parametrize("keywords", [{"last_good": [2, 1]}, {"last_good": [-1, 1]}, {"count": [0, 0]}, {"count": [1]}])
 def test_bad_intervals_and_counts_are_refused(keywords):
     with pytest.raises(DataError, match=next(iter(keywords))):

@@ -3,6 +3,7 @@
 import copy
 import math
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from torchprog.arrays import Floats, Integers, Mask
-from torchprog.calibration.heldout import assign_folds
+from torchprog.calibration.heldout import assign_folds, group_codes
 from torchprog.data.fleet import Fleet
-from torchprog.errors import DataError, NotAvailableError, OptionError
+from torchprog.errors import DataError, DataWarning, NotAvailableError, OptionError
 from torchprog.evaluation import scores
 from torchprog.evaluation.estimators import ordered_pairs, pit_distribution, ranking_scores, ratio, weighted_mean
 from torchprog.evaluation.intervals import fleet_hazard
@@ -301,14 +302,15 @@ def _column(rows: pd.DataFrame, name: str) -> Floats | None:
 
 
 def _folds(fleet: Fleet, folds: int, seed: int) -> Integers:
-    """Numbered without a gap, and such that each leaves a failure to learn from."""
-    fold = np.unique(assign_folds(fleet, folds, seed), return_inverse=True)[1]
-    if len(np.unique(fold[fleet.failed])) < 2:
-        raise DataError(
-            "All failures are in one group, so no model can learn from the other groups. Leave out --group (group= in "
-            "Python) to hold out single units."
+    """Numbered without a gap."""
+    if fleet.groups is not None and group_codes(fleet) is None:
+        warnings.warn(
+            "All failures are in one group, so single units are held out, and not whole groups. These scores do not "
+            "show how a model does on a new group.",
+            DataWarning,
+            stacklevel=4,
         )
-    return fold
+    return np.unique(assign_folds(fleet, folds, seed), return_inverse=True)[1]
 
 
 def _observed(fleet: Fleet, age: float) -> np.ndarray:
