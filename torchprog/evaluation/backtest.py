@@ -251,9 +251,14 @@ class Backtest:
         if "in_window" in rows:
             risk, judged = rows.get("risk", -rows.rul_mean), rows.in_window * count
             alive, dead = rows.weight_survived.to_numpy(), rows.weight_failed.to_numpy()
-            yield from zip(
-                ("auc", "average_precision"), ranking_scores(risk.to_numpy(), alive, dead, counts), strict=True
-            )
+            # Only units of one fit are paired: the more failures a fold has, the fewer its model has seen.
+            areas, paired = np.zeros((2, len(counts)))
+            for each in rows.groupby("fold").indices.values():
+                area = ranking_scores(risk.to_numpy()[each], alive[each], dead[each], counts[:, each])[0]
+                weight = (counts[:, each] @ alive[each]) * (counts[:, each] @ dead[each])
+                areas, paired = areas + np.nan_to_num(area) * weight, paired + weight
+            yield "auc", ratio(areas, paired)
+            yield "average_precision", ranking_scores(risk.to_numpy(), alive, dead, counts)[1]
             if "risk" in rows:
                 yield "predicted_risk", mean(risk, judged)
             yield "observed_risk", ratio(counts @ dead, counts @ (alive + dead))

@@ -161,8 +161,10 @@ def _cell(row: pd.Series, score: str) -> str:
     def number(value: float) -> str:
         if score == "gain":
             return f"{value:.0%}"
-        if score in ("coverage", "concordance", "auc", "average_precision", "mode_error"):
+        if score in ("coverage", "concordance", "auc", "mode_error"):
             return f"{value:.2f}"
+        if score == "average_precision":
+            return f"{value:#.2g}"
         return f"{value:.0f}" if value >= 100 else f"{value:#.3g}"
 
     if pd.isna(row[score]) or (score == "gain" and row.name == YARDSTICK):
