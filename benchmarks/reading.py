@@ -24,11 +24,32 @@ FORMS = {
     "dates, shuffled": {},
     "decimal commas": {"sep": ";", "decimal": ","},
     "status text": {"na_values": ["Bad"]},
+    "work orders": {},
 }
+ORDERS = {"unit": "Equipment", "time": "Finished", "failed": "Type", "where": {"Status": ["CLOSED"]}}
+ORDERS |= {"failure_values": ["PM01"], "renewal_values": ["PM02"]}
+
+
+def write_orders(path, rows, random):
+    """Twenty orders a machine over ten years, in the order of their dates."""
+    ids = pa.array([f"P-{unit:06}" for unit in range(rows // 20)])
+    remarks = pa.array(["Seal leak", "Inspection, all well", "Planned swap", "Bearing noisy, replaced"])
+    columns = {
+        "Order": 4_000_000 + np.arange(rows),
+        "Equipment": ids.take(random.integers(len(ids), size=rows)),
+        "Type": pa.array(["PM01", "PM02", "PM03"]).take(random.choice(3, rows, p=[0.3, 0.2, 0.5])),
+        "Status": pa.array(["CLOSED", "CANCELLED"]).take(random.choice(2, rows, p=[0.95, 0.05])),
+        "Finished": np.datetime64("2015-01-01") + np.sort(random.integers(3650, size=rows)),
+        "Description": remarks.take(random.integers(len(remarks), size=rows)),
+        "Cost": random.lognormal(7, 1, rows).round(2),
+    }
+    pa.table(columns).to_pandas().to_csv(path, index=False)
 
 
 def write(path, rows, form):
     random = np.random.default_rng(0)
+    if form == "work orders":
+        return write_orders(path, rows, random)
     row = random.permutation(rows) if form == "dates, shuffled" else np.arange(rows)
     ids = pa.array([f"P-{unit:05}" for unit in range(rows // READINGS_A_UNIT + 1)])
     columns = {"unit": ids.take(row // READINGS_A_UNIT), "time": row % READINGS_A_UNIT}
@@ -48,10 +69,11 @@ def megabytes(key):
 
 
 def measure(reader, path, form):
-
     warnings.simplefilter("ignore")
     before, start, cpu = megabytes("VmRSS"), time.perf_counter(), time.process_time()
-    if reader == "torchprog":
+    if form == "work orders":
+        Fleet.read(None, path, **ORDERS) if reader == "torchprog" else pd.read_csv(path)
+    elif reader == "torchprog":
         Fleet.read(path)
     else:
         pd.read_csv(path, parse_dates=["time"] if "dates" in form else None, **FORMS[form])
@@ -68,8 +90,10 @@ def main():
     parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--no-tenfold", action="store_true")
+    parser.add_argument("--forms", nargs="+", choices=FORMS, default=list(FORMS))
     arguments = parser.parse_args()
-    cases = [(form, arguments.rows) for form in FORMS] + [("plain", 10 * arguments.rows)] * (not arguments.no_tenfold)
+    tenfold = [form for form in ("plain", "work orders") if form in arguments.forms and not arguments.no_tenfold]
+    cases = [(form, arguments.rows) for form in arguments.forms] + [(form, 10 * arguments.rows) for form in tenfold]
     results = {}
     with tempfile.TemporaryDirectory() as folder:
         for form, rows in cases:
@@ -79,9 +103,9 @@ def main():
     names = ["s", "CPU s", "MiB", "pandas s", "pandas CPU s", "pandas MiB", "ratio", "CPU ratio"]
     table = pd.DataFrame(results, index=names).T
     print(table.round(2).to_string())
-    if not arguments.no_tenfold:
-        growth = table.iloc[-1] / table.iloc[0]
-        print(f"Ten times the rows: {growth['s']:.1f} times the time, {growth['MiB']:.1f} times the memory.")
+    for form in tenfold:
+        growth = table.loc[form, 10 * arguments.rows] / table.loc[form, arguments.rows]
+        print(f"Ten times the rows, {form}: {growth['s']:.1f} times the time, {growth['MiB']:.1f} times the memory.")
 
 
 if __name__ == "__main__":

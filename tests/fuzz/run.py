@@ -1,12 +1,14 @@
 """Fuzz the table reader or the model loader for a bounded time: any bytes must give a result or torchprog's own error.
 
     python tests/fuzz/run.py tables --seconds 60
+    python tests/fuzz/run.py records --seconds 60
     python tests/fuzz/run.py models --seconds 60
 
 This is not part of the test suite. Each kind of finding is printed once, and its input is kept in the folder `--out`.
 """
 
 import argparse
+import contextlib
 import gzip
 import io
 import random
@@ -18,10 +20,13 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import xlwt
 
 import torchprog as tp
+from torchprog.cli.main import main as torchprog_main
+from torchprog.data.plant import plant_exports, plant_keywords
 from torchprog.data.pumps import pump_tables
-from torchprog.errors import TorchprogError
+from torchprog.errors import DataError, TorchprogError
 from torchprog.preparation.schema import Schema
 
 TOKENS = [
@@ -104,13 +109,93 @@ def table_target(draw):
     def attempt(paths):
         keywords = draw.choice([{}, {}, {"repaired": True}, {"run_to_failure": True, "duplicates": "mean"}])
         fleet = tp.Fleet.read(*paths[: draw.choice([1, 2, 2])], **keywords)
-        assert np.isfinite(fleet.times).all() and np.isfinite(fleet.age).all() and not np.isinf(fleet.values).any()
-        assert (fleet.times <= fleet.age[fleet.owner]).all() and len(set(fleet.units)) == len(fleet)
-        fleet.to_frames()
-        if fleet.failed.any():
-            Schema.fit(fleet).apply(fleet)
+        require_sound(fleet)
 
     return inputs, attempt
+
+
+def records_target(draw):
+    """A plant's five tables in each kind of export, with damaged cells and with keywords in any combination."""
+    exports = plant_exports(machines=3, days=700, seed=2)
+    orders = {"unit": "Equipment", "event_time": "Finished", "failed": "Type", "failure_values": ["PM01"]}
+    base = plant_keywords()
+    extras = {
+        "as_of": ["2025-01-01", "1990-01-01", 5, "x"],
+        "observed_from": ["2024-09-01", "2031-01-01", 5],
+        "entry": ["first", "Finished", "Commissioned"],
+        "last_good": ["Finished", "Cost"],
+        "count": ["Cost", "Order"],
+        "group": ["Site", "Type", "flow"],
+        "mode": ["Type", "Status"],
+        "covariates": [["Cost"], ["Site", "flow"]],
+        "missing": [[0], ["Bad", -9999]],
+        "limit": ["vibration>=4", ["flow<=110", "flow>=121"]],
+        "running_when": ["flow>119", "flow!=x"],
+        "merge_within": [3, 1e9],
+        "repaired": [True, False],
+        "run_to_failure": [True],
+        "duplicates": ["mean"],
+        "life": ["Order"],
+        "time_format": ["s", "excel", "%Y-%m-%d", "%d.%m.%y %H"],
+        "alarm_memory": [1e-9, 1e9],
+    }
+    texts = [frame.iloc[:: len(frame) // 40 + 1].to_csv(index=False).encode() for frame in exports.values()]
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("events")
+    for i, line in enumerate(texts[1].decode().splitlines()):
+        for j, cell in enumerate(line.split(",")):
+            sheet.write(i, j, cell)
+    book.save(binary := io.BytesIO())
+    rows = "".join(
+        f"<Row>{''.join(f'<Cell><Data>{cell}</Data></Cell>' for cell in line.split(','))}</Row>"
+        for line in texts[1].decode().splitlines()
+    )
+    space = "urn:schemas-microsoft-com:office:spreadsheet"
+    xml = f'<Workbook xmlns="{space}"><Worksheet><Table>{rows}</Table></Worksheet></Workbook>'.encode()
+
+    def inputs():
+        files = list(texts)
+        for side in draw.sample(range(len(files)), draw.choice([0, 0, 1, 1, 2])):
+            files[side] = draw.choice([mutated, with_cells_changed])(files[side], draw)
+        if draw.random() < 0.1:
+            files[1] = mutated(draw.choice([binary.getvalue(), xml]), draw)
+        return files
+
+    def attempt(paths):
+        keywords = dict(draw.choice([base, base, base, orders]))
+        keywords |= {key: draw.choice(extras[key]) for key in draw.sample(list(extras), draw.choice([0, 1, 1, 2, 4]))}
+        for key in draw.sample(list(keywords), draw.choice([0, 0, 1, 2])):
+            text = mutated(str(keywords.pop(key)).encode(), draw).decode(errors="replace")
+            keywords |= {key: text} if draw.random() < 0.5 else {}
+        tables = {title: path for title, path in zip(exports, paths, strict=True) if draw.random() < 0.85}
+        try:
+            fleet = tp.Fleet.read(**tables, **keywords)
+        except DataError:
+            if draw.random() < 0.1:
+                with (
+                    contextlib.redirect_stdout(io.TextIOWrapper(io.BytesIO())),
+                    contextlib.redirect_stderr(io.StringIO()),
+                ):
+                    flags = [f"--{title}={path}" for title, path in list(tables.items())[1:]]
+                    torchprog_main(["check", str(paths[0]), *flags])
+            raise
+        except Exception as error:
+            error.add_note(f"{list(tables)} {keywords}")
+            raise
+        require_sound(fleet)
+
+    return inputs, attempt
+
+
+def require_sound(fleet):
+    assert np.isfinite(fleet.times).all() and np.isfinite(fleet.age).all() and not np.isinf(fleet.values).any()
+    assert (fleet.times <= fleet.age[fleet.owner]).all() and len(set(fleet.units)) == len(fleet)
+    assert (fleet.times >= 0).all() and (
+        (fleet.entry >= 0) & (fleet.entry <= fleet.sound) & (fleet.sound <= fleet.age)
+    ).all()
+    fleet.to_frames()
+    if fleet.failed.any() and fleet.age.any():
+        Schema.fit(fleet).apply(fleet)
 
 
 def model_target(draw):
@@ -143,7 +228,7 @@ def model_target(draw):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("target", choices=["tables", "models"])
+    parser.add_argument("target", choices=["tables", "records", "models"])
     parser.add_argument("--seconds", type=float, default=60, help="of processor time")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path)
@@ -151,7 +236,9 @@ def main():
     warnings.simplefilter("ignore")
     folder = arguments.out or Path(tempfile.mkdtemp(prefix="fuzz-"))
     folder.mkdir(exist_ok=True)
-    inputs, attempt = {"tables": table_target, "models": model_target}[arguments.target](random.Random(arguments.seed))
+    inputs, attempt = {"tables": table_target, "records": records_target, "models": model_target}[arguments.target](
+        random.Random(arguments.seed)
+    )
     counts, findings, end = {"read": 0, "refused": 0}, set(), time.process_time() + arguments.seconds
     while (start := time.process_time()) < end:
         paths = []
@@ -169,7 +256,7 @@ def main():
             last = [frame for frame in frames if "site-packages" not in frame.filename][-1]
             if (place := (type(error).__name__, last.filename, last.lineno)) not in findings:
                 findings.add(place)
-                print(f"{paths[0]}: {place}: {str(error)[:200]}", flush=True)
+                print(f"{paths[0]}: {place}: {str(error)[:200]} {getattr(error, '__notes__', '')}", flush=True)
     print(f"{counts['read']} read, {counts['refused']} refused, {len(findings)} kinds of finding.")
     return bool(findings)
 

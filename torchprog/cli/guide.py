@@ -66,7 +66,7 @@ def _own(given: dict[str, Any], title: str, frame: pd.DataFrame) -> dict[str, An
 def _seen(title: str, paths: list[str], frame: pd.DataFrame, found: Survey) -> Iterator[str]:
     yield f"{', '.join(paths[:3])} ({title}, {len(frame)} rows)"
     for role, meaning in _SHOWN.items():
-        if name := found.keywords.get(role):
+        if (name := found.keywords.get(role)) and (title, role) != ("assets", "time"):
             detail = "" if role == "failed" else f": {listed(to_labels(frame[name].iloc[:1000])[1], 3)}"
             yield f"  {meaning:18}{name!r}{detail}"
     for name, counts in found.states.items():
@@ -79,7 +79,14 @@ def _seen(title: str, paths: list[str], frame: pd.DataFrame, found: Survey) -> I
 def _suggested(given: dict[str, Any], surveys: dict[str, Survey], tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
     """The guesses for all tables as one set of keywords, with the user's own where their columns exist."""
     keywords: dict[str, Any] = {}
-    for title, found in surveys.items():
+    if (events := surveys.get("events")) and (parts := surveys.get("replacements")):
+        # A log of failures may name the part that failed, as the replacements do.
+        kinds = set(tables["replacements"].get(parts.keywords.get("component"), ()))
+        if kinds and (name := events.keywords.get("failed")) and set(events.states.get(name, [None])) <= kinds:
+            events.keywords = {k: v for k, v in events.keywords.items() if k not in (*CODES, "failed")} | {
+                "component": name
+            }
+    for title, found in sorted(surveys.items(), key=lambda item: list(TABLES).index(item[0])):
         for key, value in found.keywords.items():
             if key in ("unit", "time") and title != "readings":
                 key = key if keywords.get(key, value) == value else TABLES[title] + key
@@ -91,7 +98,7 @@ def _suggested(given: dict[str, Any], surveys: dict[str, Survey], tables: dict[s
                 keywords |= {key: value} if title == "alarms" else {}
             elif title in ("readings", "events") or key == "installed":
                 keywords.setdefault(key, value)
-    if (events := surveys.get("events")) and not {"failed", "last_good"} & set(keywords):
+    if events and not {"failed", "last_good"} & set(keywords):
         keywords["all_failed"] = True
     if events and events.repeats and not is_repaired(keywords):
         keywords["repaired"] = True

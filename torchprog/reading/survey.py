@@ -83,7 +83,11 @@ def survey(frame: pd.DataFrame, given: dict[str, Any]) -> Survey:
     choose("component", named("component", words))
     if (tags := named("tag", words)) and (values := named("value", list(columns))):
         found = {"tag": tags[0], "value": values[0]} | found
-    choose("unit", list(filter(looks_like_id, words + numbers)), named("unit", words))
+    choose(
+        "unit",
+        list(filter(looks_like_id, words + numbers)),
+        [name for name in named("unit", words) if not named("failed", [name])],
+    )
     meters = [name for name in named("meter", numbers) if not dates or _counts_up(frame, name, found.get("unit"))]
     choose("time", named("meter", list(coded)), meters, named("ended", dates), dates, list(coded))
     if found.get("time") in coded:

@@ -80,8 +80,9 @@ def warn_of_heaps(lives: Lives, stop: Floats) -> None:
         if len(gaps) and np.median(gaps) <= np.diff(np.sort(values)).min() and len(values) > 3 * heaps.sum():
             continue
         if share >= 0.6 and (not len(gaps) or np.median(gaps) >= 0.08 * np.median(age)) and values[heaps].any():
+            what = ("age" if times is age else "date") + "s" * int(heaps.sum() > 1)
             message = (
-                f"{share:.0%} of the failures fall on just {heaps.sum()} {'ages' if times is age else 'dates'}, as if "
+                f"{share:.0%} of the failures fall on just {heaps.sum()} {what}, as if "
                 "they were found at inspections. If so, they happened earlier: name the column with the last time at "
                 f"which each unit was seen sound, with {flag('last_good')}."
             )

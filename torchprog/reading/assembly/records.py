@@ -152,7 +152,7 @@ class Records:
             ids = []  # Life data need no ids.
         named = TABLES[table.title] + "unit" in self.layout or ("unit" in self.layout and table.title != "readings")
         many = [name for name in ids if table.frame[name].nunique() > 1 and not by_file]
-        if named or many or table.title == "assets" or (table.title == "readings" and not table.find("time")):
+        if named or many or table.title == "assets":
             error = table.missing("unit")
             raise DataError(f"{error} If {many[0]!r} names no machines, say --ignore {many[0]!r}.") if many else error
         return None

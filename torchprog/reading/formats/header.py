@@ -38,9 +38,12 @@ def find_header(rows: Sequence[Sequence[str]], expected: Collection[str]) -> int
     full = [i for i, row in enumerate(filled) if row and len(row) >= width[0][0] - (width[0][0] > 3)]
     numbers = [sum(map(is_number, row)) for row in filled]
     data = next((i for i in full if 2 * numbers[i] >= len(filled[i])), len(rows))
+    words = [i for i in full if i < data]
+    # A cell of the first row of data may well say "Failed".
     if max(known) and (first := known.index(1)) <= data and first in full:
-        return first
-    if words := [i for i in full if i < data]:
+        above = [i for i in words if i < first and not numbers[i] and len(filled[i]) >= len(filled[first])]
+        return above[-1] if above and numbers[first] else first
+    if words:
         return max(words, key=lambda i: (len(filled[i]), -i))
     if full and numbers[full[0]] < len(filled[full[0]]) and not is_number(filled[full[0]][0]) and max(known):
         return full[0]
