@@ -37,7 +37,7 @@ class NamedScreen:
     screen: Screen
 
     @classmethod
-    def fit(cls, fleet: Fleet) -> NamedScreen:
+    def fit(cls, fleet: Fleet, logged: bool = True) -> NamedScreen:
         alarms = fleet.alarms.codes if fleet.alarms else ()
         names = sorted(name for name in (*fleet.sensors, *fleet.conditions) if name not in alarms)
         screen = Screen.fit(
@@ -47,6 +47,7 @@ class NamedScreen:
             conditions=[names.index(name) for name in fleet.conditions],
             failed=fleet.failed,
             limits=[(names.index(name), rising, value) for name, rising, value in fleet.limits if name in names],
+            logged=logged,
         )
         return cls(names, screen)
 
@@ -88,8 +89,8 @@ class Cleaning:
         if not first:
             return cls(effect=ConditionEffect.fit(fleet))
         effect = ConditionEffect.fit(first.apply(fleet, _ALL, hindsight=True).fleet)
-        corrected = effect.remove(first.apply(fleet, _PLAIN, hindsight=False).fleet, warn=False)
-        return cls(first, effect, NamedScreen.fit(corrected))
+        corrected = effect.corrected(first.apply(fleet, _PLAIN, hindsight=False).fleet, warn=False)[0]
+        return cls(first, effect, NamedScreen.fit(corrected, logged=False))
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Cleaning:
@@ -106,20 +107,25 @@ class Cleaning:
 
     def apply(self, fleet: Fleet, *, hindsight: bool = False, believe: bool = False) -> Cleaned:
         """Clean a fleet. `hindsight` is as in `Screen.judge`, and `believe` keeps the readings that are in doubt."""
-        plain = self.plain.apply(fleet, _PLAIN, hindsight) if self.plain and not fleet.standard else _untouched(fleet)
-        corrected = self.effect.remove(plain.fleet) if self.effect else plain.fleet
-        if not self.screen or fleet.standard:
-            return plain._replace(fleet=corrected)
-        kept, findings, belief = self.screen.apply(corrected, _ALL - {Reason.IN_DOUBT} if believe else _ALL, hindsight)
-        if self.effect and len(findings.rows):  # The user knows the values that were logged.
+        reasons = _ALL - {Reason.IN_DOUBT} if believe else _ALL
+        if not self.effect:
+            return _screened(self.screen, fleet, reasons, hindsight)
+        plain = _screened(self.plain, fleet, _PLAIN, hindsight)
+        corrected, regime = self.effect.corrected(plain.fleet)
+        kept, findings, belief = _screened(self.screen, corrected, reasons, hindsight)
+        if len(findings.rows):  # The user knows the values that were logged.
             names, columns = np.unique(findings.names, return_inverse=True)
             findings = findings._replace(values=_columns(fleet, list(names))[0][findings.rows, columns])
-        return Cleaned(kept, plain.findings.joined(findings), belief)
+        return Cleaned(self.effect.reweighted(kept, regime), plain.findings.joined(findings), belief)
 
 
 def screened(fleet: Fleet) -> Cleaned:
     """What a fit would make of a fleet: `screened(fleet).findings.to_frame(fleet)` lists what it sets aside."""
     return Cleaning.fit(fleet).apply(fleet)
+
+
+def _screened(screen: NamedScreen | None, fleet: Fleet, reasons: Collection[Reason], hindsight: bool) -> Cleaned:
+    return screen.apply(fleet, reasons, hindsight) if screen and not fleet.standard else _untouched(fleet)
 
 
 def _untouched(fleet: Fleet) -> Cleaned:

@@ -95,14 +95,18 @@ class ConditionEffect:
         }
         return cls(**state | parts)
 
-    def remove(self, fleet: Fleet, *, warn: bool = True) -> Fleet:
+    def remove(self, fleet: Fleet) -> Fleet:
         """The fleet as it would have read at reference conditions, in the sensors' own units, with no conditions.
 
         A reading that cannot be corrected, because its regime or a condition that matters is unknown, becomes empty.
         """
+        return self.reweighted(*self.corrected(fleet))
+
+    def corrected(self, fleet: Fleet, *, warn: bool = True) -> tuple[Fleet, Integers | None]:
+        """The first half of `remove`, which takes each reading by itself. Also gives the readings' regimes."""
         bare = replace(fleet, conditions=(), condition_values=fleet.condition_values[:, :0])
         if not len(fleet.times) or not (self.sensors or set(self.conditions.names) <= set(fleet.conditions)):
-            return bare
+            return bare, None
         given = np.empty((len(fleet.times), 0))
         if self.conditions.names:
             given = self.conditions.apply(fleet.conditions, fleet.condition_values, "condition")
@@ -110,7 +114,7 @@ class ConditionEffect:
             self._warn_if_outside(fleet, given)
         effects = {fleet.sensors.index(name): each for name, each in self.sensors.items() if name in fleet.sensors}
         if not effects:
-            return bare
+            return bare, None
         given = self.regimes.complete(given)
         known = np.where(self.held, _carry_forward(given, fleet), given)
         regime, values = self.regimes.assign(known), fleet.values.copy()
@@ -123,13 +127,23 @@ class ConditionEffect:
             x = values[:, j]
             x[np.isnan(known[:, effect.needs]).any(1) | (effect.by_regime & (regime == STRAY))] = np.nan
             x[np.isnan(given[:, effect.needs]).any(1) & (np.abs(x) > effect.limit)] = np.nan
-            if effect.precision:
-                x = _reweight(x, np.array(effect.precision)[regime.clip(0)], fleet)
             values[:, j] = effect.reference + x
-        return replace(bare, values=values)
+        return replace(bare, values=values), regime
+
+    def reweighted(self, fleet: Fleet, regime: Integers | None) -> Fleet:
+        """The second half, which mixes each reading into the next few, so that dirt must be gone by then."""
+        uneven = {name: each for name, each in self.sensors.items() if each.precision and name in fleet.sensors}
+        if regime is None or not uneven:
+            return fleet
+        values = fleet.values.copy()
+        for name, effect in uneven.items():
+            j, precision = fleet.sensors.index(name), np.array(effect.precision)[regime.clip(0)]
+            values[:, j] = effect.reference + _reweight(values[:, j] - effect.reference, precision, fleet)
+        return replace(fleet, values=values)
 
     def _warn_if_outside(self, fleet: Fleet, conditions: Floats) -> None:
-        outside = self.envelope.outside(conditions)
+        # Where no sensor is corrected, a step beyond the limits spoils nothing.
+        outside = self.envelope.outside(conditions, slack=0.0 if self.sensors else 0.25)
         for name, value in self.fixed.items():
             if name in fleet.conditions:
                 outside |= np.abs(fleet.condition_values[:, fleet.conditions.index(name)] - value) > 1e-6 * abs(value)

@@ -113,12 +113,13 @@ class Envelope:
             axes.tolist(), [-_limit(-each, owner) for each in along.T], [_limit(each, owner) for each in along.T]
         )
 
-    def outside(self, conditions: Floats) -> np.ndarray:
-        """Shape (readings,)."""
+    def outside(self, conditions: Floats, slack: float = 0.0) -> np.ndarray:
+        """Beyond a limit by more than a share `slack` of the distance to the other. Shape (readings,)."""
         if not self.axes:
             return np.zeros(len(conditions), dtype=bool)
         along = _along(conditions, np.array(self.axes))
-        return np.asarray(((along < self.low) | (along > self.high)).any(1))
+        room = slack * np.subtract(self.high, self.low) if slack else np.zeros(1)
+        return np.asarray(((along < self.low - room) | (along > self.high + room)).any(1))
 
 
 def natural_spline(x: Floats, knots: list[float]) -> Floats:

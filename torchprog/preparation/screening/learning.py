@@ -18,7 +18,7 @@ _RARITY = 12.0  # A jump is rarer than the 20 largest departures in training by 
 _FEWEST = 12
 
 
-def learn_gauge(table: Company, column: int, failed: Mask, limits: list[tuple[bool, float]]) -> Gauge:
+def learn_gauge(table: Company, column: int, failed: Mask, limits: list[tuple[bool, float]], logged: bool) -> Gauge:
     """Learn from one column.
 
     Args:
@@ -26,6 +26,7 @@ def learn_gauge(table: Company, column: int, failed: Mask, limits: list[tuple[bo
         column: The sensor or condition.
         failed: Whether each unit's record ends in a failure.
         limits: The sensor's known limits of wear: whether it rises to each, and the value.
+        logged: Whether equal values mean something, as they do not once they have been corrected.
     """
     series = table.series(column)
     if len(series.values) < _FEWEST or not _varies(series.values):
@@ -36,9 +37,10 @@ def learn_gauge(table: Company, column: int, failed: Mask, limits: list[tuple[bo
         return Gauge(low, high, reach / 16, low - reach, high + reach) if reach else Gauge()
 
     counter = _counts(series)
-    rests, codes = ([], []) if counter else _special_values(series, table, column)
+    exact = logged and not counter
+    rests, codes = _special_values(series, table, column) if exact else ([], [])
     series = series.where(~np.isin(series.values, codes))
-    gauge = Gauge(repeats=math.inf if counter else _repeats(series, rests), rests=rests, codes=codes, counter=counter)
+    gauge = Gauge(repeats=_repeats(series, rests) if exact else math.inf, rests=rests, codes=codes, counter=counter)
     moving = series.where(~gauge.stuck(series, hindsight=True))
     series = _without_clusters(moving if len(moving.values) >= _FEWEST else series, table, column, _gap(counter))
     jump = 0.0
@@ -112,7 +114,8 @@ def _special_values(series: Series, table: Company, column: int) -> tuple[list[f
         saturates = value > np.median(series.values) and series.last[runs.end[arrivals]].mean() > 0.8
         is_code = abrupt and not saturates and not table.goes_with(series.rows[here], column)[0]
         (codes if is_code else rests).append(value)
-    return rests, codes
+    # Many such values are the steps of a coarser scale, which some of the units have.
+    return (rests, codes) if len(codes) <= 4 else (rests + codes, [])
 
 
 def _repeats(series: Series, rests: list[float]) -> float:
@@ -124,6 +127,10 @@ def _repeats(series: Series, rests: list[float]) -> float:
     if tied > 0.5:
         return math.inf
     repeats = max(3, 1 + math.ceil(math.log(1e-8) / math.log(tied)))
+    pairs, longer = (lengths == 2).sum(), ((lengths > 2) & (lengths < 6)).sum()
+    if pairs > max(longer, 4):  # Ties may come in spells, as in the few units that are read more coarsely.
+        again = max(tied, longer / (pairs + longer))
+        repeats = max(repeats, 2 + math.ceil(math.log(1e-8 / tied) / math.log(again)))
     # A coarse sensor sits on a step for as long as the wear stands still, which follows no such law.
     waits = (runs.length[starts & series.first] >= repeats).sum() > 0.2 * series.first.sum()
     return float(max(repeats, 3 * lengths.max()) if tied > 0.1 or waits else repeats)
@@ -199,7 +206,11 @@ def _without_spikes(series: Series, table: Company, column: int) -> tuple[Series
         if not (with_condition or with_stage or (with_sensor and lone.mean() > 0.1)):
             near = np.any([series.shifted(large, lag, False) for lag in range(-1, 4)], 0)
             return series.where(~near) if (~near).sum() >= _FEWEST else series, jump
-    return series, _beyond_chance(ordered)
+    # Where the range is that of lasting readings, the largest departures are true steps, and no tail of the noise.
+    lasting = np.ptp(series.level(np.full(len(values), np.median(values)))) > 0.75 * np.ptp(values)
+    return series, min(
+        _beyond_chance(ordered), 2.5 * ordered[-1].item() + 2 * ordered[0].item() if lasting else math.inf
+    )
 
 
 def _beyond_chance(ordered: Floats) -> float:

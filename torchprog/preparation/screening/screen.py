@@ -55,6 +55,7 @@ class Screen:
         conditions: Collection[int] = (),
         failed: Mask | None = None,
         limits: Sequence[tuple[int, bool, float]] = (),
+        logged: bool = True,
     ) -> Screen:
         """Learn how the columns behave, from readings of which a minority may be dirty.
 
@@ -65,6 +66,7 @@ class Screen:
             conditions: The columns that are set rather than measured, which may leap and stand still.
             failed: Whether each unit's record ends in a failure, which shows the direction of wear best.
             limits: Known limits of wear: the column, whether it rises to the limit, and the value.
+            logged: False for corrected values or residuals, in which no codes and no stuck sensors are looked for.
         """
         unit, columns = _owners(offsets), range(values.shape[1])
         failed = np.zeros(len(offsets) - 1, bool) if failed is None else failed
@@ -77,7 +79,8 @@ class Screen:
         below = learn_standstill(table)
         running = ~stopped_rows(values, below)
         table = Company(times[running], values[running], unit[running], table.conditions)
-        gauges = [learn_gauge(table, j, failed, [each[1:] for each in limits if each[0] == j]) for j in columns]
+        own = [[limit[1:] for limit in limits if limit[0] == j] for j in columns]
+        gauges = [learn_gauge(table, j, failed, own[j], logged) for j in columns]
         return cls(_sharing_codes(gauges, table), below.tolist())
 
     @classmethod

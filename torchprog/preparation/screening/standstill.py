@@ -19,13 +19,13 @@ def stopped_rows(values: Floats, below: Floats) -> Mask:
 def learn_standstill(table: Company) -> Floats:
     """Each column's threshold, or minus infinity where it tells nothing.
 
-    A standstill is a tight cluster of rows, far below the rest in several columns at once. Unlike a fault, units come
-    back from it. Unlike an operating regime, it shows nothing of their wear.
+    A standstill is a tight cluster of rows, below the rest in several columns at once, and far in one. Unlike a
+    fault, units come back from it. Unlike an operating regime, it shows nothing of their wear.
     """
     none = np.full(table.values.shape[1], -np.inf)
     splits = [(j, below) for j in range(len(none)) for below in _splits(table.series(j).values)]
     low = np.array([table.values[:, j] < below for j, below in splits], np.float32)
-    if len(splits) < 2:
+    if not splits:
         return none
     both = low @ low.T
     # Other dirt, and empty cells, keep the columns from agreeing fully.
@@ -34,6 +34,7 @@ def learn_standstill(table: Company) -> Floats:
         below = none.copy()
         for k in np.flatnonzero(group):
             below[splits[k][0]] = max(below[splits[k][0]], splits[k][1])
+        below = _with_followers(table, below)
         stopped = stopped_rows(table.values, below)
         if stopped.sum() < _FEWEST_ROWS or not _passing(table, stopped):
             continue
@@ -56,6 +57,17 @@ def _splits(values: Floats) -> list[float]:
         found.append(float(top[best] + 0.49 * (foot[best] - top[best])))
         wide = wide[(top[wide] > found[-1]) | (foot[wide] < found[-1])]
     return found
+
+
+def _with_followers(table: Company, below: Floats) -> Floats:
+    """Add the columns that are lower in those rows than in nearly all others, though by no wide gap."""
+    low, below = (table.values < below).sum(1) >= (below > -np.inf).sum() / 2, below.copy()
+    for j in np.flatnonzero(below == -np.inf).tolist():
+        series = table.series(j)
+        inside, outside = series.values[low[series.rows]], series.values[~low[series.rows]]
+        if len(inside) and len(outside) and (top := np.quantile(inside, 0.9)) < (foot := np.quantile(outside, 0.01)):
+            below[j] = top + 0.49 * (foot - top)
+    return below
 
 
 def _passing(table: Company, stopped: Mask) -> bool:
