@@ -19,6 +19,7 @@ from torchprog.report.sheets import write_table
 
 _DEFAULT_MODELS = ("stack", "lifeclock", "mfgpcox", "coxph")
 _OUTPUTS = ("scores.csv", "predictions.csv", "error_by_age.png", "predicted_vs_true.png", "calibration.png")
+_LIFE_DATA_MODELS = ("stack", "coxph")
 
 
 def main(argv: Sequence[str]) -> None:
@@ -26,14 +27,16 @@ def main(argv: Sequence[str]) -> None:
     out = None if arguments.out is None else Path(arguments.out)
     if out and any(path.exists() and not path.is_dir() for path in (out, *out.parents)):
         raise OptionError(f"Cannot make the folder {out}: a file is in its way. Choose another with --out.")
+    outputs = _OUTPUTS + ("risks.csv",) * (arguments.window is not None)
     if out and out.exists():
-        check_outputs([str(out / name) for name in _OUTPUTS], input_files(arguments))
+        check_outputs([str(out / name) for name in outputs], input_files(arguments))
     try:
         ages = arguments.ages and [float(age) for age in arguments.ages]
     except ValueError:
         raise OptionError(f"--ages takes numbers, such as 50 100, not {' '.join(arguments.ages)}.") from None
     fleet = read_fleet(arguments)
-    specs = arguments.models or (() if arguments.config else _DEFAULT_MODELS)
+    defaults = _DEFAULT_MODELS if fleet.sensors else _LIFE_DATA_MODELS[: 1 + bool(fleet.covariates or fleet.categories)]
+    specs = arguments.models or (() if arguments.config else defaults + ("firstpassage",) * bool(fleet.limits))
     specs = [name for spec in specs for name in (MODEL_NAMES if spec.lower() == "all" else [spec])]
     models = [built(_model_class(spec), [], arguments.seed) for spec in dict.fromkeys(specs)]
     pairs = [(type(model).__name__, model) for model in models]
@@ -41,18 +44,22 @@ def main(argv: Sequence[str]) -> None:
 
     from torchprog.evaluation.compare import compare, distinctly_named  # Loads torch, which --help does not need.
 
-    protocol = {name: getattr(arguments, name) for name in ("folds", "cap", "level", "seed")}
+    protocol = {name: getattr(arguments, name) for name in ("folds", "cap", "level", "seed", "window")}
     comparison = compare(distinctly_named(pairs), fleet, ages=ages, **protocol)
     print(comparison)
+    if arguments.window is not None:
+        print(f"\nRisk of failing within {arguments.window:g}\n{_risks(comparison.risk_table())}")
     print(_legend(comparison.backtests["AgeOnly"].predictions, arguments), file=sys.stderr)
     if out:
         out.mkdir(parents=True, exist_ok=True)
         write_table(comparison.table().reset_index(), out / "scores.csv")
         write_table(comparison.predictions(), out / "predictions.csv")
+        if arguments.window is not None:
+            write_table(comparison.risk_table(), out / "risks.csv")
         for name, figure in comparison.plots().items():
             with atomic_write(out / f"{name}.png") as temporary:
                 figure.savefig(temporary)
-    print(f"Wrote {', '.join(_OUTPUTS)} to {out}" if out else "Add --out FOLDER for the plots.", file=sys.stderr)
+    print(f"Wrote {', '.join(outputs)} to {out}" if out else "Add --out FOLDER for the plots.", file=sys.stderr)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -65,6 +72,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--folds", type=int, default=5, help="by default 5")
     parser.add_argument("--ages", **several, metavar="AGE", help="when to predict; by default about six times a record")
     parser.add_argument("--cap", type=float, help="take the errors on min(RUL, CAP)")
+    parser.add_argument("--window", type=float, help="also score the risk of failing within this time")
     parser.add_argument("--level", type=float, default=0.9, help="of the intervals to judge; by default 0.9")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", metavar="FOLDER", help="gets all the scores, the predictions and the plots")
@@ -101,6 +109,14 @@ def _configured(path: str, seed: int) -> Any:
     # To YAML, 1e-3 is text. `built` reads it as a number, and names a misspelt option.
     texts = [f"{name}={yaml.safe_dump(value)}" for name, value in options.items()]
     return built(_model_class(class_path), texts, seed)
+
+
+def _risks(table: Any) -> str:
+    bands = [f"{low:.0%} to {high:.0%}" for low, high in zip(table.risk_from, table.risk_to, strict=True)]
+    shown = table.assign(risk_from=bands).drop(columns="risk_to").rename(columns={"risk_from": "risk"})
+    counts, shares = "{:.0f}".format, "{:.1%}".format
+    formats = {"units": counts, "failures": counts, "predicted": shares, "observed": shares}
+    return shown.to_string(index=False, formatters=formats, na_rep="-")
 
 
 def _legend(rows: Any, arguments: argparse.Namespace) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 
 from torchprog.data.fleet import Fleet, Label
 from torchprog.errors import DataError, OptionError
+from torchprog.evaluation.backtest import Protocol
 from torchprog.evaluation.compare import YARDSTICK, compare
 from torchprog.models.base import Model
 from torchprog.planning.plan import plan
@@ -52,7 +53,7 @@ def fleet_page(
         "terms": terms,
         "assumed": planned_cost is None,
         "spares": None if spares is None else spares.astype(object).to_dict("records"),
-        "record": _own_record(model) if history is None else _cross_validated(model, history, seed),
+        "record": _own_record(model) if history is None else _cross_validated(model, history, terms["window"], seed),
         "charts": unit_charts(model, fleet, prognosis, table, seed) | {"window": terms["window"]},
     }
 
@@ -62,13 +63,20 @@ def _own_record(model: Model) -> dict[str, Any] | None:
     if held_out is None or math.isnan(held_out.coverage):
         return None
     rows = [(type(model).__name__, held_out.coverage, 1 - held_out.gain), (YARDSTICK, held_out.age_only_coverage, 1.0)]
-    return {"rows": rows, "failures": held_out.failures, "figure": None}
+    return {"rows": rows, "failures": held_out.failures, "figure": None, "risks": None}
 
 
-def _cross_validated(model: Model, history: Fleet, seed: int) -> dict[str, Any]:
-    comparison = compare([type(model)(**model.options())], history, seed=seed)
+def _cross_validated(model: Model, history: Fleet, window: float, seed: int) -> dict[str, Any]:
+    followed = any(window <= each.truth.follow_up for each in Protocol(history, seed=seed).landmarks)
+    comparison = compare([type(model)(**model.options())], history, seed=seed, window=window if followed else None)
     for reason in comparison.failures.values():
         raise DataError(f"The model cannot be cross-validated on these units. {reason}")
     table = comparison.table()
     rows = [(name, row.get("coverage", math.nan), 1 - row["gain"]) for name, row in table.iterrows()]
-    return {"rows": rows, "failures": int(history.failed.sum()), "figure": comparison.plots()["calibration"]}
+    own, risks = comparison.backtests[type(model).__name__], None
+    if "risk" in own.predictions:
+        ranking = table.reindex(columns=["auc", "average_precision"]).itertuples()
+        risks = {"ranking": list(ranking), "bands": own.risk_table().to_dict("records")}
+        risks["guess"] = table.observed_risk[YARDSTICK]
+    failures = int(history.weight @ history.failed)
+    return {"rows": rows, "failures": failures, "figure": comparison.plots()["calibration"], "risks": risks}
