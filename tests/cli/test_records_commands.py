@@ -11,6 +11,7 @@ import yaml
 import torchprog as tp
 from torchprog.cli.main import main
 from torchprog.data.plant import plant_exports, plant_keywords
+from torchprog.data.pumps import pump_tables
 
 EXPORTS = plant_exports(machines=5)
 TABLES = {title: f"{title}.csv" for title in EXPORTS}
@@ -145,3 +146,12 @@ def test_published_records_are_read_unedited(run, data_folder, line):
     with contextlib.chdir(data_folder / "records"):
         printed = " ".join(run(f"check --events {line}").out.split())
     assert [each for each in PUBLISHED[line] if each not in printed] == []
+
+
+def test_check_lists_what_a_fit_would_set_aside(run):
+    readings, events = pump_tables(20, 0)
+    readings.loc[30, "flow"] = -9999
+    readings.to_csv("r.csv", index=False), events.to_csv("e.csv", index=False)
+    printed = " ".join(run("check r.csv --events e.csv --set-aside aside.csv").out.split())
+    assert f"{readings.unit[30]} flow impossible 1 at {readings.time[30]:%Y-%m-%d}" in printed
+    assert pd.read_csv("aside.csv")["value"].tolist() == [-9999]

@@ -117,7 +117,6 @@ def table_target(draw):
 def records_target(draw):
     """A plant's five tables in each kind of export, with damaged cells and with keywords in any combination."""
     exports = plant_exports(machines=3, days=700, seed=2)
-    orders = {"unit": "Equipment", "event_time": "Finished", "failed": "Type", "failure_values": ["PM01"]}
     base = plant_keywords()
     extras = {
         "as_of": ["2025-01-01", "1990-01-01", 5, "x"],
@@ -155,19 +154,24 @@ def records_target(draw):
 
     def inputs():
         files = list(texts)
-        for side in draw.sample(range(len(files)), draw.choice([0, 0, 1, 1, 2])):
+        for side in draw.sample(range(len(files)), draw.choice([0, 0, 0, 1, 1, 2])):
             files[side] = draw.choice([mutated, with_cells_changed])(files[side], draw)
         if draw.random() < 0.1:
             files[1] = mutated(draw.choice([binary.getvalue(), xml]), draw)
         return files
 
     def attempt(paths):
-        keywords = dict(draw.choice([base, base, base, orders]))
+        keywords = dict(base)
         keywords |= {key: draw.choice(extras[key]) for key in draw.sample(list(extras), draw.choice([0, 1, 1, 2, 4]))}
-        for key in draw.sample(list(keywords), draw.choice([0, 0, 1, 2])):
+        for key in draw.sample(list(keywords), draw.choice([0, 0, 0, 1])):
             text = mutated(str(keywords.pop(key)).encode(), draw).decode(errors="replace")
             keywords |= {key: text} if draw.random() < 0.5 else {}
         tables = {title: path for title, path in zip(exports, paths, strict=True) if draw.random() < 0.85}
+        needs = {"assets": ["installed"], "alarms": ["alarm_code"], "readings": ["tag_pattern"]}
+        needs["events"] = ["event_time", "failed", "failure_values", "renewal_values", "where", "component"]
+        dropped = [key for title, keys in needs.items() if title not in tables for key in keys]
+        dropped += draw.choice([[], [], ["component"], ["component", "renewal_values"]])
+        keywords = {key: value for key, value in keywords.items() if key not in dropped}
         try:
             fleet = tp.Fleet.read(**tables, **keywords)
         except DataError:

@@ -7,15 +7,19 @@ import numpy as np
 import pandas as pd
 
 from torchprog.arrays import Floats
-from torchprog.cli.flags import add_fleet_flags, command_parser, read_fleet
+from torchprog.cli.flags import add_fleet_flags, command_parser, input_files, read_fleet
 from torchprog.cli.guide import guide
+from torchprog.cli.output import check_outputs
 from torchprog.data.fleet import UNLABELLED, Fleet
 from torchprog.errors import DataError, DataWarning
+from torchprog.preparation.cleaning import screened
 from torchprog.preparation.schema import Schema
 from torchprog.reading.assembly.doubts import warn_of_late_records
 from torchprog.reading.cells.labels import listed
-from torchprog.report.sheets import write_stdout
+from torchprog.reading.shared import BY_READING
+from torchprog.report.sheets import write_stdout, write_table
 
+_MOST_CELLS, _MOST_FINDINGS = 20_000_000, 20
 _FATES = {
     "failures": "failures",
     "renewals": "renewals",
@@ -34,24 +38,53 @@ _FATES = {
 def main(argv: Sequence[str]) -> None:
     parser = command_parser("check", __doc__)
     add_fleet_flags(parser)
+    parser.add_argument("--set-aside", metavar="FILE", help="gets a row for each reading that cannot be true")
     arguments = parser.parse_args(argv)
+    check_outputs([arguments.set_aside], input_files(arguments))
     try:
         fleet = read_fleet(arguments)
     except DataError:
         write_stdout(guide(arguments))
         raise
     warn_of_late_records(fleet)
+    lines, shown = [f"{title:11} {text}" for title, text in _records(fleet)], _gathered(fleet)
     with np.errstate(all="ignore"):  # Every age may be zero.
-        schema = Schema.fit(fleet)
-    lines = [f"{title:11} {text}" for title, text in _records(fleet)]
-    if columns := list(_columns(fleet, schema)):
-        rows = [("column", "role", "filled", "values"), *columns]
-        widths = [max(len(row[i]) for row in rows) + 2 for i in range(3)]
-        lines += ["", *("".join(map(str.ljust, row, widths)) + row[3] for row in rows)]
+        schema = Schema.fit(shown)
+        aside = screened(shown).findings.to_frame(shown)
+    lines += _aligned([("column", "role", "filled", "values"), *_columns(shown, schema)])
+    lines += _aligned([("set aside in", "sensor", "why", "readings"), *_findings(aside)])
+    if arguments.set_aside:
+        write_table(aside, arguments.set_aside)
     write_stdout("\n".join(lines) + "\n")
     if not fleet.failed.any() and not fleet.limits:
         message = "No unit has failed, so these tables can be predicted but not fitted. See --events and --limit."
         warnings.warn(message, DataWarning, stacklevel=1)
+
+
+def _gathered(fleet: Fleet) -> Fleet:
+    """Where parts share more readings than fit in memory at once, those of one kind show them all."""
+    if not fleet.shared or not fleet.component:
+        return fleet
+    if fleet.offsets[-1] * (1 + len(fleet.sensors)) > _MOST_CELLS:
+        kinds = fleet.categories[fleet.component]
+        fleet = fleet.changed(offsets=np.append(0, np.cumsum(fleet.lengths * (kinds == kinds[0]))))
+    return fleet.changed(**{name: getattr(fleet, name) for name in BY_READING})
+
+
+def _aligned(rows: list[tuple[str, str, str, str]]) -> list[str]:
+    widths = [max(len(row[i]) for row in rows) + 2 for i in range(3)]
+    return ["", *("".join(map(str.ljust, row, widths)) + row[3] for row in rows)] if len(rows) > 1 else []
+
+
+def _findings(aside: pd.DataFrame) -> Iterator[tuple[str, str, str, str]]:
+    groups = aside.groupby(["unit", "sensor", "reason"], sort=False)["time"].agg(["size", "min", "max"])
+    for (unit, sensor, reason), (count, *ends) in groups.astype(object).head(_MOST_FINDINGS).iterrows():
+        first, last = (
+            str(end).removesuffix(" 00:00:00") if isinstance(end, pd.Timestamp) else f"{end:g}" for end in ends
+        )
+        yield str(unit), sensor, reason, f"1 at {first}" if count == 1 else f"{count} from {first} to {last}"
+    if len(groups) > _MOST_FINDINGS:
+        yield "...", "", "", f"{len(aside)} in all. --set-aside FILE lists them."
 
 
 def _records(fleet: Fleet) -> Iterator[tuple[str, str]]:

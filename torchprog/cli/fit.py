@@ -27,6 +27,7 @@ def main(argv: Sequence[str]) -> None:
     which.add_argument("--model", type=str.lower, choices=MODEL_NAMES, default="stack", help="by default, stack")
     add_class_flag(which)
     parser.add_argument("--option", action="append", default=[], metavar="NAME=VALUE", help="an argument of the model")
+    parser.add_argument("--no-screening", action="store_true", help="take every reading as true")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args(argv)
     check_outputs([arguments.out], input_files(arguments))
@@ -38,8 +39,10 @@ def main(argv: Sequence[str]) -> None:
         fleet = read_fleet(arguments)
         warn_of_late_records(fleet)
     model_class = own_class(arguments.model_class) if arguments.model_class else resolve(MODEL_NAMES[arguments.model])
-    model = built(model_class, arguments.option, arguments.seed).fit(fleet)
-    model.save(arguments.out)
+    model = built(model_class, arguments.option, arguments.seed)
+    if arguments.no_screening:
+        model.screens = False
+    model.fit(fleet).save(arguments.out)
     size = f"{len(fleet)} units"
     if not in_runs:
         size = f"{fleet.weight.sum():.0f} units, {fleet.weight @ fleet.failed:.0f} of them failed"
@@ -53,4 +56,7 @@ def main(argv: Sequence[str]) -> None:
             f" On held-out units its 90% intervals covered {held_out.coverage:.0%}, and its error (CRPS) was "
             f"{abs(held_out.gain):.0%} {'below' if held_out.gain >= 0 else 'above'} that of age alone."
         )
+        if not math.isnan(held_out.gain_low):
+            summary += f" That gain lies between {held_out.gain_low:.0%} and {held_out.gain_high:.0%}"
+            summary += ", so it may be chance." if held_out.gain_low <= 0 < held_out.gain else "."
     print(f"{summary} Wrote {arguments.out}.", file=sys.stderr)

@@ -168,6 +168,8 @@ class Fleet(Lives):
             mode=np.full_like(self.mode, UNLABELLED),
             removed=None,
             source=None,
+            heard=None,
+            today=None,
             last_good=None,
             alarms=self.alarms and self.alarms.until(now),
         )

@@ -10,7 +10,7 @@ import pandas as pd
 
 from torchprog.calibration.heldout import HeldOut, assign_folds
 from torchprog.data import datasets
-from torchprog.data.fleet import UNLABELLED, Fleet
+from torchprog.data.fleet import Fleet
 from torchprog.data.folder import FleetFolder, streams
 from torchprog.data.simulate import numerical_study
 from torchprog.data.split import Case, Split
@@ -191,9 +191,8 @@ class Files(Study):
             held_out = folds == folds[fleet.failed].min()
             test = fleet.select(held_out)
             held = HeldOut(test, 4, model.seed)
-            modes = [None if mode == UNLABELLED else test.modes[mode] for mode in test.mode[held.index]]
             prognosis = model.fit(fleet.select(~held_out), trainer).predict(held.running)
-            truth = _truth(Case(held.running, held.rul, held.failed, modes))
+            truth = Truth.from_fleet(test, prognosis)
             metrics["held out"] = {"units": len(test)} | scores.score(prognosis, truth)
         model.fit(fleet, trainer)
         if trainer.is_global_zero and len(running := fleet.running()):

@@ -16,7 +16,7 @@ from torchprog.reading.shared import BY_READING, Shared, gathering, window_rows
 
 _BY_UNIT = (
     *("age", "failed", "entry", "mode", "covariate_values", "installed"),
-    *("replaced", "removed", "count", "last_good", "groups", "machines"),
+    *("replaced", "removed", "count", "last_good", "groups", "machines", "heard"),
 )
 
 
@@ -53,6 +53,8 @@ class Lives:
         groups: Each unit's batch or site, as text, where whole groups are to be held out. Shape (units,).
         machines: Where units are parts, the id of each one's machine, shape (units,).
         component: Then, the name of the one among `categories` that holds the kind of part.
+        heard: Where `as_of` has moved ages on, each unit's age at its last sign of life, shape (units,).
+        today: Where times were dates, `as_of`, or else the latest date in the tables.
         alarms: The times of the alarms behind those `sensors` that are alarm signals.
         limits: The values of sensors at which a unit has failed.
         layout: The keywords with which the tables were read.
@@ -85,6 +87,8 @@ class Lives:
     groups: NDArray[np.object_] | None = None
     machines: NDArray[np.object_] | None = None
     component: str | None = None
+    heard: Floats | None = None
+    today: pd.Timestamp | None = None
     alarms: Alarms | None = None
     limits: tuple[Limit, ...] = ()
     layout: Mapping[str, Any] = field(default_factory=dict)

@@ -20,7 +20,7 @@ from torchprog.reading.assembly.readings import measure, windows
 from torchprog.reading.assembly.records import Records
 from torchprog.reading.assembly.signals import with_alarms
 from torchprog.reading.assembly.single import is_numbered, single_lives
-from torchprog.reading.assembly.spans import Spans, paired
+from torchprog.reading.assembly.spans import Spans, extremes, paired
 from torchprog.reading.cells.labels import find_name, listed, natural_key
 from torchprog.reading.columns import Fate
 from torchprog.reading.layout import SIDE_TABLES, checked, flag
@@ -115,6 +115,8 @@ def assemble(
         groups=groups,
         machines=machines,
         component=records.component,
+        heard=None if np.isnan(today) else (_last_heard(records, spans) - spans.start) / clock.ticks_per_unit,
+        today=clock.dates(np.array([np.fmax(today, whole.stop.max())]))[0] if clock.calendar else None,
         alarms=alarms,
         limits=limits,
         layout={key: value for key, value in layout.items() if key != "as_of"},
@@ -182,6 +184,14 @@ def _last_good(owners: Owners, failed: Mask, age: Floats, entry: Floats) -> Floa
         warnings.warn(message, DataWarning, stacklevel=2)
     sound = np.fmax((ticks - owners.spans.start) / records.clock.ticks_per_unit, entry)
     return np.where(failed & logged, sound, age)
+
+
+def _last_heard(records: Records, spans: Spans) -> Floats:
+    """The last tick at which any table tells of each life's machine, even at standstill."""
+    rows = records.rows.values()
+    ticks = [np.where(each.table.fates[each.table.rows] == Fate.TOO_LATE, np.nan, each.tick) for each in rows]
+    last = extremes(np.concatenate([each.machine for each in rows]), np.concatenate(ticks), len(records.ids))[1]
+    return np.fmax(np.fmin(last[spans.machine], spans.stop), spans.start)
 
 
 def _groups(owners: Owners) -> np.ndarray | None:
