@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchprog.arrays import Floats, Integers
-from torchprog.calibration.heldout import assign_folds
+from torchprog.calibration.heldout import deal_units
 from torchprog.data.fleet import Fleet
 from torchprog.errors import DataError, OptionError
 from torchprog.models.base import check_count
@@ -51,7 +51,7 @@ class CoxNetwork(NeuralModel):
 
     def _fit(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
         super()._fit(fleet, trainer)
-        folds = assign_folds(fleet, math.ceil(len(fleet) / _BASELINE_UNITS), self.seed)
+        folds = deal_units(fleet, math.ceil(len(fleet) / _BASELINE_UNITS), self.seed)
         sample = np.flatnonzero(folds == np.bincount(folds, fleet.failed).argmax())
         inputs, rows = self._examples(fleet, sample, _BASELINE_EXAMPLES, self.seed)
         if not len(rows.sets.times):

@@ -10,6 +10,7 @@ from torchprog.arrays import Floats, Mask
 from torchprog.preparation.screening.series import Series
 
 PLAUSIBLE = 10.0  # Ranges beyond the known one, to which a fault may take a sensor in one step.
+SUDDEN = 3.1  # Usual steps. A sensor that moves further to one exact value did not drift there.
 _PERSISTS = 3  # Readings at a new level, after which it is believed.
 _BURST = 6  # A shorter stay outside the range, from which the sensor came back, was no fault.
 _LEAST_BELIEF = 0.02
@@ -38,11 +39,13 @@ class Gauge:
         seldom: A running machine seldom reads less.
         step: The usual change between two readings.
         jump: A larger departure from the latest readings is abrupt.
+        recovery: The same against the direction of wear, where that is less.
         gap: The longest usual time that three readings take. Over a longer one, a sensor may move further.
         life: The usual age at the end of a record.
         repeats: So many equal readings in a row show that it is stuck.
         rests: Values at which it may stay all the same, such as the end of its scale.
         codes: Values that stand for no reading.
+        drops_out: Whether it is never zero when it works, so that a fall to exactly zero is a dead channel.
         wear: The directions, 1 and -1, in which wear takes it.
         limit: The direction of a known limit of wear, which `low` and `high` then include, or 0.
         counter: Whether it counts events, and so may leap by any amount and then stand still.
@@ -56,11 +59,13 @@ class Gauge:
     seldom: float = -math.inf
     step: float = 0.0
     jump: float = math.inf
+    recovery: float = math.inf
     gap: float = math.inf
     life: float = 1.0
     repeats: float = math.inf
     rests: list[float] = field(default_factory=list)
     codes: list[float] = field(default_factory=list)
+    drops_out: bool = False
     wear: list[int] = field(default_factory=list)
     limit: int = 0
     counter: bool = False
@@ -68,13 +73,14 @@ class Gauge:
     def suspects(self, values: Floats, first: Mask) -> Mask:
         """A quick sieve. A unit none of whose readings it catches has nothing to set aside."""
         found = (values < max(self.low - self.margin, self.least)) | (values > min(self.high + self.margin, self.most))
-        if self.codes:
-            found |= np.isin(values, self.codes)
+        for code in self.codes + [0.0] * self.drops_out:
+            found |= values == code
         step, within = np.diff(values), ~first[1:]
         twice = within[1:] & within[:-1]
         if self.jump < math.inf:
-            found[1:] |= (np.abs(step) > self.jump) & within
-            found[2:] |= (np.abs(values[2:] - values[:-2]) > self.jump) & twice
+            fall, rise = self._abrupt
+            for lag, change, inside in ((1, step, within), (2, values[2:] - values[:-2], twice)):
+                found[lag:] |= ((change < -fall) | (change > rise)) & inside
         if self.repeats < math.inf:
             ties, more = np.flatnonzero((step == 0) & within), int(self.repeats) - 2
             found[ties[more:][ties[more:] - ties[:-more] == more]] = True
@@ -100,7 +106,13 @@ class Gauge:
         return ((runs.length if hindsight else runs.place + 1) >= self.repeats) & ~np.isin(series.values, self.rests)
 
     def _impossible(self, series: Series, hindsight: bool) -> Mask:
-        return (series.values < self.least) | (series.values > self.most) | np.isin(series.values, self.codes)
+        values = series.values
+        found = (values < self.least) | (values > self.most) | np.isin(values, self.codes)
+        if self.drops_out and (values == 0).any():
+            found |= (values == 0) & (
+                series.shifted(values, 1, self.low)[series.runs(values).begin] > SUDDEN * self.step
+            )
+        return found
 
     def _out_of_range(self, series: Series, hindsight: bool) -> Mask:
         """Stays outside the range that began abruptly, and that no fault explains."""
@@ -131,7 +143,7 @@ class Gauge:
         if hindsight:
             later = [sign * (series.shifted(values, -lag, level) - level) for lag in range(1, _PERSISTS)]
             jumps &= ~(np.min(later, 0) > np.minimum(allowed, np.abs(values - level)) / 2)[runs.begin]
-            back = np.abs(series.shifted(values, -1, values) - values) > self._allowed(series, values) / 2
+            back = np.abs(series.shifted(values, -1, values) - values) > self.jump / 2
             jumps |= abrupt[stay.begin] & (stay.length < _BURST) & back[stay.end]
         # One to three for a lone jump that wear could explain. It halves with each range by which the jump overshoots.
         odds = np.where(np.isin(sign, self.wear), 1 / 3, 1 / 12) * 6.0 ** (runs.length.clip(max=_PERSISTS) - 1)
@@ -149,9 +161,14 @@ class Gauge:
     def _allowed(self, series: Series, level: Floats) -> Floats:
         """A sensor moves further when it is far out already, and when it has not been read for long."""
         unread = (series.times - series.shifted(series.times, 2, series.times) - self.gap).clip(0)
-        return (
-            self.jump + self._excess(level).clip(max=PLAUSIBLE * self._span) / 2 + 4 * self._span * unread / self.life
-        )
+        usual = np.where(series.values < level, *self._abrupt)
+        return usual + self._excess(level).clip(max=PLAUSIBLE * self._span) / 2 + 4 * self._span * unread / self.life
+
+    @property
+    def _abrupt(self) -> tuple[float, float]:
+        """The sizes of an abrupt fall and of an abrupt rise."""
+        fall, rise = (self.jump if sign in self.wear else min(self.jump, self.recovery) for sign in (-1, 1))
+        return fall, rise
 
     def _excess(self, values: Floats) -> Floats:
         return np.abs(values - values.clip(self.low, self.high))

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchprog.arrays import Floats, Mask
 from torchprog.preparation.screening.company import Company
-from torchprog.preparation.screening.gauge import PLAUSIBLE, Gauge
+from torchprog.preparation.screening.gauge import PLAUSIBLE, SUDDEN, Gauge
 from torchprog.preparation.screening.series import Series, median
 
 # Odd numbers keep the steps of a coarse sensor from landing on a threshold, where rounding would decide.
@@ -40,6 +40,8 @@ def learn_gauge(table: Company, column: int, failed: Mask, limits: list[tuple[bo
     exact = logged and not counter
     rests, codes = _special_values(series, table, column) if exact else ([], [])
     series = series.where(~np.isin(series.values, codes))
+    drops_out = exact and not limits and _drops_out(series)
+    series = series.where(series.values != 0) if drops_out else series
     gauge = Gauge(repeats=_repeats(series, rests) if exact else math.inf, rests=rests, codes=codes, counter=counter)
     moving = series.where(~gauge.stuck(series, hindsight=True))
     series = _without_clusters(moving if len(moving.values) >= _FEWEST else series, table, column, _gap(counter))
@@ -68,11 +70,15 @@ def learn_gauge(table: Company, column: int, failed: Mask, limits: list[tuple[bo
         life=median(series.times[series.last]) or 1.0,
         wear=sorted(toward | _wear_directions(series, failed)) or [1],
         limit=sum(toward),
+        drops_out=drops_out,
     )
     if counter:
         usual = median(series.values[series.values > low] - low)
         return replace(gauge, least=low - 10.3 * usual, most=math.inf, jump=_COUNTER_GAP * span, wear=[1])
-    return gauge
+    against = -sum(gauge.wear) * _departures(series)
+    if len(against := np.sort(against[against > 1e-9 * span])) < 10 * _FEWEST:
+        return gauge
+    return replace(gauge, recovery=max(_beyond_chance(against), 0.253 * span))
 
 
 def _varies(values: Floats) -> bool:
@@ -110,12 +116,29 @@ def _special_values(series: Series, table: Company, column: int) -> tuple[list[f
         arrivals = here & (runs.place == 0)
         if arrivals.sum() < 3:
             continue
-        abrupt = median(np.abs(value - before[arrivals])) > 3.1 * step
+        abrupt = median(np.abs(value - before[arrivals])) > SUDDEN * step
         saturates = value > np.median(series.values) and series.last[runs.end[arrivals]].mean() > 0.8
         is_code = abrupt and not saturates and not table.goes_with(series.rows[here], column)[0]
-        (codes if is_code else rests).append(value)
+        # One long stay is a sensor that froze there, however many others passed through the value.
+        if is_code or (runs.length[arrivals] > 1).sum() >= 3:
+            (codes if is_code else rests).append(value)
     # Many such values are the steps of a coarser scale, which some of the units have.
     return (rests, codes) if len(codes) <= 4 else (rests + codes, [])
+
+
+def _drops_out(series: Series) -> bool:
+    """Whether a finely read sensor is positive, but for sudden zeros. Here alone the zero of its scale matters."""
+    zero, rest = series.values == 0, series.where(series.values != 0)
+    step = median(rest.steps())
+    if not step or rest.values.min() < 0:
+        return False
+    before = series.shifted(series.values, 1, 0.0)[zero & (series.runs(zero).place == 0)]
+    return not zero.any() or median(before) > SUDDEN * step
+
+
+def _departures(series: Series) -> Floats:
+    """Of each reading from the latest ones. Zero for a unit's first."""
+    return series.values - series.level(series.shifted(series.values, 1, series.values))
 
 
 def _repeats(series: Series, rests: list[float]) -> float:
@@ -186,9 +209,8 @@ def _is_true(series: Series, cluster: Mask, distance: float, fine: bool, table: 
 
 def _without_spikes(series: Series, table: Company, column: int) -> tuple[Series, float]:
     """Drop the lone readings that lie far beyond the tail of the sensor's noise. Also gives the size of a jump."""
-    values, known = series.values, series.runs(series.unit).place > 0
-    sizes = np.abs(values - series.level(series.shifted(values, 1, values)))
-    ordered = np.sort(sizes[known & (sizes > 1e-9 * np.ptp(values))])
+    values, sizes = series.values, np.abs(_departures(series))
+    ordered = np.sort(sizes[sizes > 1e-9 * np.ptp(values)])
     if len(ordered) < _FEWEST:
         return series, 1.3 * float(np.ptp(values))
     # A valley is an octave of sizes with few departures in it beside those beyond it. A heavy tail has none.
