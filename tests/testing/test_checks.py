@@ -59,13 +59,26 @@ def halved_modes(self, fleet, seed):
 
 def invented_band(self, fleet, seed=0):
     prognosis = AgeOnly.predict(self, fleet, seed)
-    prognosis.survival_band = lambda horizons: (prognosis.survival(horizons),) * 2
+    prognosis.survival_band = prognosis.survival
     return prognosis
 
 
 def counted(self, fleet):
     self.calls.append(1)
     return replace(fleet, age=fleet.age + len(self.calls))
+
+
+def by_last_reading(self, fleet):
+    return replace(fleet, age=fleet.age + (np.nan_to_num(fleet.values[fleet.offsets[1:] - 1]).min(1) < -100))
+
+
+def unread(self, fleet):
+    return replace(fleet, values=np.nan * fleet.values)
+
+
+def fit_unscreened(self, fleet):
+    self.screens = False
+    return Model.fit(self, fleet)
 
 
 def careless_save(self, path):
@@ -128,6 +141,14 @@ FAULTS = [
     ("linear_algebra_is_float64", {"fit": fit_with(lambda *_: torch.linalg.cholesky(torch.eye(2)))}),
     ("a_fit_cut_short_says_so", {"fit": fit_with(train_carelessly)}),
     ("a_non_finite_loss_is_an_error", {"fit": fit_with(train_carelessly)}),
+    ("dirt_is_taken_as_empty_and_named", {"screens": True, "predict": predict_with(by_last_reading)}),
+    ("a_lone_jump_is_doubted_and_a_lasting_one_believed", {"screens": True, "predict": predict_with(unread)}),
+    ("codes_in_training_spoil_no_scale", {"screens": True, "fit": fit_unscreened}),
+    ("unseen_ages_get_a_wide_answer_and_a_caution", {"_curves": stretched(lambda _, fleet: 0.01 + fleet.age)}),
+    ("fits_under_inference_mode", {"fit": fit_with(lambda *_: torch.ones(1, requires_grad=True).sum().backward())}),
+    ("threads_get_the_answers_of_one", {"predict": predict_with(counted), "calls": []}),
+    ("a_prognosis_can_be_pickled", {"fit": fit_with(lambda self, *_: setattr(self, "hook", lambda: 0))}),
+    ("no_units_give_an_empty_prognosis", {"predict": predict_with(lambda _, fleet: fleet.select([0]))}),
 ]
 SIDE_EFFECTS = {
     "default dtype": lambda: torch.set_default_dtype(torch.float64),

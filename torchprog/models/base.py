@@ -89,7 +89,7 @@ class Model(Saveable):
     def predict(self, fleet: Fleet, seed: int = 0) -> Prognosis:
         """Predict each unit from its latest known age, given that it has survived so far."""
         self._check_fitted()
-        check_fleet(fleet, may_be_empty=True)
+        check_fleet(fleet)
         return self._prognosis(fleet, None, seed)
 
     def replay(self, fleet: Fleet, unit: Label, ages: ArrayLike | None = None, seed: int = 0) -> Prognosis:
@@ -109,7 +109,7 @@ class Model(Saveable):
         self._check_fitted()
         check_fleet(fleet)
         tables = []
-        for run in usable.runs(fleet, np.arange(len(fleet)), len(fleet)):
+        for run in usable.runs(fleet, np.arange(len(fleet)), len(fleet)) or [slice(0)]:
             part = self.schema.align(usable.gathered(fleet.select(run)))
             tables.append(self._cleaning.apply(part, hindsight=True).findings.to_frame(part))
         return pd.concat(tables, ignore_index=True)
@@ -168,7 +168,7 @@ class Model(Saveable):
         return self
 
     def _usable(self, fleet: Fleet) -> Fleet:
-        check_fleet(fleet)
+        check_fleet(fleet, may_be_empty=False)
         name = type(self).__name__
         usable.check_learnable(fleet, name, self.needs_failures)
         fleet = usable.without_failures_at_zero(fleet)
@@ -360,7 +360,7 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
         raise OptionError(f"{name} must be a whole number, at least {least}, not {value!r}.")
 
 
-def check_fleet(fleet: Fleet, may_be_empty: bool = False) -> None:
+def check_fleet(fleet: Fleet, may_be_empty: bool = True) -> None:
     if isinstance(fleet, FleetFolder):
         raise DataError("Predict a folder a run of units at a time: [model.predict(part) for part in folder].")
     if not isinstance(fleet, Fleet):

@@ -65,6 +65,13 @@ def plain(mode: str | None) -> Tables:
     return Tables(readings[["unit", "time", "wear"]], events if mode is None else events.assign(mode=mode))
 
 
+def rough() -> Tables:
+    """The plain fleet with one label, monitored only from the age 40, and with an error code in some readings."""
+    readings, events = plain("erosion")
+    readings = readings[readings.time >= 40]
+    return Tables(readings.assign(wear=readings.wear.mask(readings.index % 20 == 0, 65535)), events.assign(entry=40.0))
+
+
 def _run_to_failure(units: int, seed: int) -> Tables:
     random = np.random.default_rng(seed)
     ids, cracks = [f"u{index:02}" for index in range(units)], np.arange(units) % 2

@@ -87,6 +87,12 @@ class Trial:
             return self.fresh().fit(fleets.plain(None).fleet())
 
     @cached_property
+    def roughly_trained(self) -> Model:
+        """A third, of a fleet with late entry and error codes, fitted where the caller has turned gradients off."""
+        with quiet(), torch.inference_mode():
+            return self.fresh().fit(fleets.rough().fleet())
+
+    @cached_property
     def saved(self) -> Path:
         self.model.save(self.folder / "model.pt")
         return self.folder / "model.pt"

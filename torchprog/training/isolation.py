@@ -22,6 +22,11 @@ def exclusive() -> Iterator[None]:
         yield
 
 
+def has_turn() -> bool:
+    """Whether this thread is within `exclusive`."""
+    return bool(_turn[0]._is_owned())  # type: ignore[attr-defined]  # noqa: SLF001
+
+
 @contextmanager
 def isolated(seed: int) -> Iterator[None]:
     """Seed the global generators for a block, then put them and the warning filters back.

@@ -44,9 +44,10 @@ def learn_gauge(table: Company, column: int, failed: Mask, limits: list[tuple[bo
     series = series.where(series.values != 0) if drops_out else series
     gauge = Gauge(repeats=_repeats(series, rests) if exact else math.inf, rests=rests, codes=codes, counter=counter)
     moving = series.where(~gauge.stuck(series, hindsight=True))
-    series = _without_clusters(moving if len(moving.values) >= _FEWEST else series, table, column, _gap(counter))
-    jump = 0.0
-    if not counter:
+    if counter:
+        series, jump = _without_brief_leaps(series, table, column), 0.0
+    else:
+        series = _without_clusters(moving if len(moving.values) >= _FEWEST else series, table, column, _GAP)
         series, jump = _without_spikes(series, table, column)
         series = _without_clusters(series, table, column, _GAP)
     if not _varies(series.values):
@@ -83,10 +84,6 @@ def learn_gauge(table: Company, column: int, failed: Mask, limits: list[tuple[bo
 
 def _varies(values: Floats) -> bool:
     return bool(len(values) and np.ptp(values) > 1e-12 * np.abs(values).max())
-
-
-def _gap(counter: bool) -> float:
-    return _COUNTER_GAP if counter else _GAP
 
 
 def _counts(series: Series) -> bool:
@@ -183,6 +180,14 @@ def _without_clusters(series: Series, table: Company, column: int, gap: float) -
             return series.where((series.values >= low) & (series.values <= high))
 
 
+def _without_brief_leaps(series: Series, table: Company, column: int) -> Series:
+    """A counter may leap far beyond all others, and stay. If it comes straight back as a rule, those were codes."""
+    usual = _without_clusters(series, table, column, _COUNTER_GAP).values
+    beyond = series.values > usual.max()
+    stays = beyond.any() and series.last[series.runs(beyond).end][beyond].mean() > 0.5
+    return series.where((series.values >= usual.min()) & (stays | ~beyond))
+
+
 def _widened(distinct: Floats, low: float, high: float, gap: float, least: float) -> tuple[float, float]:
     """The range, taken out on each side to the first gap."""
     ends = []
@@ -218,6 +223,8 @@ def _without_spikes(series: Series, table: Company, column: int) -> tuple[Series
     valleys = index[ordered[index + (len(ordered) - index) // 10] > 2.1 * ordered[index - 1]]
     for cut in valleys[np.diff(valleys, prepend=-2) > 1][:5]:
         jump = _beyond_chance(ordered[: np.searchsorted(ordered, 1.45 * ordered[cut - 1])])
+        if len(ordered) - cut >= _FEWEST:  # So many would not all be beyond the valley by chance.
+            jump = min(jump, 1.45 * ordered[cut - 1 + (len(ordered) - cut) // 10].item())
         if ordered[(cut + len(ordered)) // 2] < jump:
             continue
         large = sizes > jump

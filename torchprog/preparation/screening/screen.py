@@ -97,7 +97,7 @@ class Screen:
         """
         unit, stopped = _owners(offsets), stopped_rows(values, np.array(self.stopped))
         verdict = self._by_column(times, values, unit, stopped, len(offsets) - 1, hindsight)
-        if verdict.reasons.any() and (more := self._dropped_together(values, verdict.reasons)).any():
+        if (more := self._dropped_together(values, verdict.reasons) & ~stopped).any():
             stopped |= more
             verdict = self._by_column(times, values, unit, stopped, len(offsets) - 1, hindsight)
         verdict.reasons[stopped] = ~np.isnan(values[stopped]) * Reason.STANDSTILL
@@ -122,14 +122,22 @@ class Screen:
         return Verdict(reasons, belief)
 
     def _dropped_together(self, values: Floats, reasons: np.ndarray) -> Mask:
-        """Standstills that training did not show: one sensor lower than can be true, and several lower than usual."""
-        rows, found = np.flatnonzero(reasons.any(1)), np.zeros(len(values), bool)
-        cells, outside = values[rows], np.array([gauge.low - gauge.margin for gauge in self.gauges])
-        # A sensor that wear takes down may be low for that reason.
-        unusual = np.array([gauge.low - gauge.margin if -1 in gauge.wear else gauge.seldom for gauge in self.gauges])
-        untrue = (cells < outside) & (reasons[rows] != Reason.KEPT) & (reasons[rows] < Reason.JUMP)
+        """Standstills that training did not show.
+
+        One sensor is lower than can be true and several are lower than usual, or else half of them are below their
+        range. Wear may take a sensor down, so one such is not enough, and it must have left its range to count.
+        """
+        outside = np.array([gauge.low - gauge.margin for gauge in self.gauges])
+        found = (values < outside).any(1)
+        if not len(rows := np.flatnonzero(found)):
+            return found
+        cells, falls = values[rows], np.array([-1 in gauge.wear for gauge in self.gauges])
+        below, why = cells < outside, reasons[rows]
+        unusual = below | ((cells < [gauge.seldom for gauge in self.gauges]) & ~falls)
         able = (~np.isnan(cells) & [gauge.jump < math.inf and not gauge.counter for gauge in self.gauges]).sum(1)
-        found[rows] = untrue.any(1) & ((cells < np.maximum(unusual, outside)).sum(1) >= np.maximum(2, able / 3))
+        untrue = (below & (why != Reason.KEPT) & (why < Reason.JUMP)).any(1)
+        found[rows] = untrue & (unusual.sum(1) >= np.maximum(2, able / 3))
+        found[rows] |= (below & ~falls).any(1) & (below.sum(1) >= np.maximum(2, able / 2))
         return found
 
 

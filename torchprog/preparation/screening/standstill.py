@@ -50,9 +50,10 @@ def _splits(values: Floats) -> list[float]:
     above = len(ordered) - below
     between = np.minimum(below, above) // 10
     top, foot = ordered[below - 1 - between], ordered[below + between]
-    spread = np.maximum(ordered[below + above // 2] - foot, 2 * (top - ordered[below // 3]))
-    wide = np.flatnonzero(foot - top > 2.1 * spread)
-    while len(wide) and len(found) < 3:
+    spread = np.maximum(ordered[below + above // 6] - foot, 2 * (top - ordered[below // 3]))
+    spacing = np.diff(ordered)
+    wide = np.flatnonzero(foot - top > 2.1 * np.maximum(spread, spacing[spacing > 0].min(initial=np.inf)))
+    while len(wide) and len(found) < 4:
         best = wide[np.argmax((foot - top)[wide])]
         found.append(float(top[best] + 0.49 * (foot[best] - top[best])))
         wide = wide[(top[wide] > found[-1]) | (foot[wide] < found[-1])]
