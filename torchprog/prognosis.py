@@ -14,6 +14,7 @@ from torch import Tensor
 from torchprog.arrays import Integers
 from torchprog.curves import Curves, Draws, Signals, horizon_at, restricted_mean, survival_at, weighted_quantiles
 from torchprog.data.fleet import Label
+from torchprog.data.standing import Standing
 from torchprog.errors import FitError, NotAvailableError, OptionError
 from torchprog.reading.lives import chosen_positions
 
@@ -48,6 +49,7 @@ class Prognosis:
         count: How many like units each stands for, where that is not always one.
         cautions: For each unit, why its prognosis deserves care, or "".
         floors: The least value that each of those sensors can have, such as zero for a count.
+        standing: The units' places in their plant, for a plan.
         as_new: Predicts the same units at age zero with no readings, which tells a plan what a replacement is worth.
     """
 
@@ -65,11 +67,12 @@ class Prognosis:
         count: Integers | None = None,
         cautions: Sequence[str] | None = None,
         floors: Sequence[float] | None = None,
+        standing: Standing | None = None,
         as_new: Callable[[], "Prognosis"] | None = None,
     ) -> None:
         self.units, self.modes, self.sensors, self.installed = list(units), list(modes), list(sensors), installed
         self._grid, self._by_mode = curves.horizons, curves.survival
-        self._draws, self._signals, self.as_new = draws, signals, as_new
+        self._draws, self._signals, self.as_new, self.standing = draws, signals, as_new, standing
         self.count, self.cautions = count, [""] * len(units) if cautions is None else list(cautions)
         self._floors = [-math.inf] * len(self.sensors) if floors is None else list(floors)
         self.age = self._tensor(age)
@@ -125,6 +128,7 @@ class Prognosis:
             count=None if self.count is None else self.count[index],
             cautions=[self.cautions[i] for i in index],
             floors=self._floors,
+            standing=self.standing and self.standing.select(index),
             as_new=None if as_new is None else partial(_selected, as_new, index),
         )
 

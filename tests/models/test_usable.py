@@ -91,3 +91,16 @@ def test_shared_readings_are_never_gathered_all_at_once(fleet, monkeypatch):
 def test_a_model_adds_its_own_cautions(fleet):
     prognosis = Witness().fit(fleet).predict(fleet)
     assert prognosis.select([3, 0]).to_frame()["caution"].tolist() == ["", "short"]
+
+
+def test_new_units_of_one_kind_are_predicted_once(fleet):
+    class BySize(Witness):
+        def _curves(self, fleet, seed):
+            asked.append(len(fleet))
+            return Curves(torch.tensor(5 + fleet.covariate_values), None)
+
+    asked, sized = [], fleet.changed(covariates=("size",), covariate_values=np.array([[2], [1], [2], [np.nan]]))
+    prognosis = BySize().fit(sized).predict(sized)
+    new = prognosis.as_new()
+    assert asked == [4, 3] and new.units == [0, 1, 2, 3] and new.mean().equal(prognosis.mean())
+    assert not len(BySize().fit(sized).predict(sized.select([])).as_new())

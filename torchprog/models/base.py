@@ -21,6 +21,7 @@ from torchprog.arrays import Floats, Integers
 from torchprog.curves import Curves, Draws, Signals
 from torchprog.data.fleet import Fleet, Label
 from torchprog.data.folder import FleetFolder
+from torchprog.data.standing import Standing
 from torchprog.errors import DataError, DataWarning, NotFittedError, OptionError
 from torchprog.models import usable
 from torchprog.models.query import Prepared, Query, blended_curves, blended_draws, blended_signals, joined
@@ -236,6 +237,7 @@ class Model(Saveable):
             count=None if fleet.count is None else fleet.count[index],
             cautions=cautions,
             floors=[0.0 if name in self.schema.counts else -math.inf for name in self.schema.sensors.names],
+            standing=Standing.of(fleet) if ages is None else None,
             as_new=partial(model._as_new, fleet, index, seed),
         )
 
@@ -253,7 +255,13 @@ class Model(Saveable):
         return self._joined_curves(parts(), seed), np.concatenate(beliefs), cautions
 
     def _as_new(self, fleet: Fleet, index: Integers, seed: int) -> Prognosis:
-        return self._prognosis(fleet.renewed().select(index), None, seed, quiet=True)
+        """New units differ in nothing but their covariates, so each kind is predicted once."""
+        new = fleet.renewed().select(index)
+        first, kind = usable.kinds(new)
+        prognosis = self._prognosis(new.select(first), None, seed, quiet=True).select(kind)
+        prognosis.units, prognosis.installed, prognosis.count = list(new.units), new.installed, new.count
+        prognosis.standing = Standing.of(new)
+        return prognosis
 
     def _blended_draws(self, query: Query, shares: Tensor, seed: int, part: Integers, horizons: Tensor) -> Draws:
         with isolated(seed):

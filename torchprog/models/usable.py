@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 
 from torchprog.arrays import Integers
 from torchprog.data.fleet import Fleet
@@ -105,6 +106,14 @@ def runs(fleet: Fleet, index: Integers, most_units: int) -> list[slice]:
         fitting = np.searchsorted(cells, cells[start] + MOST_CELLS / 4, side="right") - 1
         cuts.append(int(np.clip(fitting, start + 1, start + most_units)))
     return list(map(slice, cuts, cuts[1:]))
+
+
+def kinds(fleet: Fleet) -> tuple[Integers, Integers]:
+    """A unit for each distinct combination of covariates, and each unit's place among those."""
+    columns = [np.zeros(len(fleet)), *fleet.covariate_values.T, *fleet.categories.values()]
+    codes = np.column_stack([pd.factorize(column)[0] for column in columns])
+    _, first, kind = np.unique(codes, axis=0, return_index=True, return_inverse=True)
+    return first, kind.ravel()
 
 
 def _cells(fleet: Fleet) -> Integers:
