@@ -1,5 +1,6 @@
 import io
 import json
+import re
 
 import pandas as pd
 import pytest
@@ -75,6 +76,9 @@ def test_own_physics_from_a_file(run, folder):
         (["old.csv", "--power=kW"], "no column 'kW'"),
         (["old.csv", "--out=old.csv"], "overwrite"),
         (["old.csv", "--limit=10"], "fraction"),
+        (["old.csv", "--response=power"], "--conditions"),
+        (["old.csv", "--conditions", "load"], "--response"),
+        (["old.csv", "--jobs=0"], "jobs"),
         (["old.csv", "--baseline", "soon", "later"], "soon"),
         (["old.csv", "--physics=none.py:f"], "no file"),
         (["new.csv", "--model=model.pt", "--baseline=0.5"], "fit again"),
@@ -93,3 +97,25 @@ def test_the_simulated_config_writes_a_run_folder(request, tmp_path):
     assert metrics["excess_power_lo"] < metrics["true_excess"] < metrics["excess_power_hi"]
     figures = {"excess", "cop_change", "states", "parameters", "lambda", "qq"}
     assert {path.stem for path in tmp_path.glob("*.png")} == figures
+
+
+def test_a_raw_export_of_two_chillers_gives_their_steps(run):
+    water = LOG.assign(back=LOG.t_evap + LOG.load / 41.86).drop(columns="load").set_index("time")
+    cleaned = water.assign(power=water.power * (1 - 0.08 * (LOG.index >= 30)))
+    pd.concat([water.add_prefix("A/"), cleaned.add_prefix("B/")], axis=1).to_csv("wide.csv")
+    flags = "--tag-pattern={unit}/{sensor}", "--t-return=back", "--flow=36", "--flow-unit=m3/h", "--jobs=1"
+    _, frame, err = run("wide.csv", *flags, "--table=steps")
+    assert frame[["unit", "time"]].to_numpy().tolist() == [["B", "2025-03-31"]] and "It stepped by -" in err
+    assert frame["size"][0] == pytest.approx(-0.08, abs=0.02)
+
+
+def test_any_response_needs_no_physics_and_the_page_speaks_of_it(run, folder):
+    LOG.rename(columns={"power": "<b>drop</b>"}).to_csv("filter.csv", index=False)
+    flags = "--response=<b>drop</b>", "--conditions", "load", "t_cond"
+    _, frame, err = run("filter.csv", *flags, "--save=filter.pt")
+    assert list(frame) == ["time", "excess_power", "excess_power_lo", "excess_power_hi", "p_degraded", "level"]
+    assert frame.excess_power.iloc[-1] == pytest.approx(0.076, abs=0.02) and "change in <b>drop</b>" in err
+    assert len(run("filter.csv", *flags, "--model=filter.pt")[1]) == 57
+    assert main(["report", "filter.pt", "--out=filter.html"]) == 0
+    page = re.sub(r'src="[^"]*"', "", (folder / "filter.html").read_text("utf-8"))
+    assert "change in &lt;b&gt;drop" in page and not re.search("power|COP", page + err)

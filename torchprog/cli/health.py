@@ -1,4 +1,4 @@
-"""Tell how much more power a chiller needs than it did, under the same conditions, and how sure that is."""
+"""Tell how much more power a chiller needs than it did under the same conditions, or how any response has changed."""
 
 import argparse
 import sys
@@ -8,9 +8,11 @@ from typing import Any
 from torchprog.cli.choice import user_module
 from torchprog.cli.flags import add_file_flags, command_parser, file_keywords
 from torchprog.cli.output import check_outputs
+from torchprog.cli.parser import Names
 from torchprog.data.healthlog import HealthLog
 from torchprog.errors import OptionError
 from torchprog.exports import resolve
+from torchprog.reading.cells.labels import find_name
 from torchprog.report.sheets import write_table
 
 _COLUMNS = {
@@ -19,28 +21,35 @@ _COLUMNS = {
     "power": "the electric power",
     "cop": "the COP, in place of the power",
     "load": "the cooling delivered",
-    "t_cond": "the temperature of the water that enters the condenser",
-    "t_evap": "the temperature of the water that leaves the evaporator",
-    "response": "for another machine than a chiller, what its --physics predicts",
+    "t_cond": "the temperature of the water that enters the condenser, or a constant",
+    "t_evap": "the temperature of the water that leaves the evaporator, or a constant",
+    "t_return": "that of the water that enters the evaporator, to work out the load",
+    "flow": "that water's flow, or a constant; without it, a constant is assumed",
+    "response": "for another machine than a chiller, what shows its wear",
 }
 _UNITS = {
     "power_unit": "kW (the default), W or MW",
     "load_unit": "kW (the default), ton, W, MW, kBTU/h or BTU/h",
+    "flow_unit": "L/s, m3/h, gpm, kg/s, L/min or m3/s",
     "temperature_unit": "K (the default), C or F",
     "time_unit": "s, min, h or d, if the times are numbers",
+    "time_format": "s, ms, us or ns since 1970, excel, or a strptime pattern",
     "timezone": "such as America/Chicago, for local stamps that cross a clock change",
+    "tag_pattern": "such as '{unit}.{sensor}', for several machines side by side",
 }
 _OPTIONS: dict[str, dict[str, Any]] = {
-    "physics": {"help": "auto (the default), gordon_ng, three_state, two_state, or your own FILE.py:FUNCTION"},
+    "physics": {"help": "auto (the default), gordon_ng, three_state, two_state, none, or your own FILE.py:FUNCTION"},
     "baseline": {"nargs": "+", "help": "a share of the log (0.1 by default), or a first and a last time"},
     "threshold": {"type": float, "help": "the excess of which p_degraded speaks (0.03)"},
-    "interval": {"type": float, "help": "minutes over which readings are averaged (60)"},
+    "worse": {"choices": ["higher", "lower"], "help": "which way wear moves the response (higher)"},
+    "interval": {"type": float, "help": "minutes over which readings are averaged (60, or fewer for a short log)"},
     "startup": {"type": float, "help": "minutes that are left out after a start (60)"},
+    "surface": {"action": argparse.BooleanOptionalAction, "help": "learn the machine's own map (the default)"},
     "inference": {"choices": ["gradient", "gibbs"]},
     "copula": {"help": "spline (the default), clayton, frank, amh or independence"},
     "seed": {"type": int},
 }
-_TABLES = ("health", "states", "cop", "one-step", "forecast")
+_TABLES = ("health", "states", "cop", "one-step", "forecast", "steps", "frozen")
 
 
 def main(argv: Sequence[str]) -> None:
@@ -75,6 +84,7 @@ def main(argv: Sequence[str]) -> None:
             tables[unit] = (health.to_frame if arguments.table == "health" else health.states)(arguments.as_known)
         else:
             others = {"cop": health.cop_change, "one-step": health.one_step, "forecast": forecast.to_frame}
+            others |= {"steps": health.steps, "frozen": health.frozen.copy}
             tables[unit] = others[arguments.table]()
     if arguments.save:
         model.save(arguments.save)
@@ -83,11 +93,15 @@ def main(argv: Sequence[str]) -> None:
 
 def add_health_flags(parser: argparse.ArgumentParser, skip: Sequence[str] = ()) -> None:
     """Add the flags on a log's columns and units and on the model, but for those in `skip`, which the parser has."""
-    columns = parser.add_argument_group("chiller's columns", "By default, each is the column of its own name.")
-    units, options = parser.add_argument_group("chiller's units"), parser.add_argument_group("health model")
+    columns = parser.add_argument_group("columns", "By default, each is the column of its own name.")
+    units, options = parser.add_argument_group("units and forms"), parser.add_argument_group("health model")
+    flags: list[tuple[Any, str, dict[str, Any]]]
     flags = [(columns, name, {"metavar": "NAME", "help": text}) for name, text in _COLUMNS.items()]
     flags += [(units, name, {"metavar": name.split("_")[-1].upper(), "help": text}) for name, text in _UNITS.items()]
-    for group, name, settings in flags + [(options, *item) for item in _OPTIONS.items()]:
+    conditions = {"action": Names, "nargs": "+", "metavar": "NAME", "help": "the columns that --response depends on"}
+    jobs = {"type": int, "metavar": "N", "help": "how many machines to fit at once; by default, one on each core"}
+    flags += [(columns, "conditions", conditions), *((options, *item) for item in _OPTIONS.items())]
+    for group, name, settings in [*flags, (options, "jobs", jobs)]:
         if name not in skip:
             group.add_argument(f"--{name.replace('_', '-')}", **settings)
 
@@ -102,25 +116,33 @@ def health_model(arguments: argparse.Namespace, paths: Sequence[str], saved: str
     options, keywords = _given(arguments, list(_OPTIONS)), _given(arguments, [*_COLUMNS, *_UNITS, "day_first"])
     if "baseline" in options:
         options["baseline"] = _baseline(options["baseline"])
+    conditions = {name: name for name in arguments.conditions or []}
+    if conditions and "response" not in keywords:
+        raise OptionError("--conditions go with --response. A chiller's are named by --load, --t-cond and --t-evap.")
     if ":" in options.get("physics", ""):
         options["physics"] = _function(options["physics"])
         if "response" in keywords:
             names = Physics.of(options["physics"]).conditions
-            keywords["conditions"] = {name: keywords.get(name, name) if name in _COLUMNS else name for name in names}
+            taken = {name: keywords.get(name, name) if name in _COLUMNS else name for name in names}
+            conditions = taken | {name: name for name in conditions if not find_name(name, taken.values())}
     elif "response" in keywords:
-        raise OptionError("--response needs the machine's physics: --physics FILE.py:FUNCTION.")
+        if not conditions:
+            raise OptionError("--response needs the --conditions that it depends on, or --physics FILE.py:FUNCTION.")
+        if saved is None:
+            options.setdefault("physics", "none")
+    keywords["conditions"] = conditions
     model = resolve("HealthModel")(**options)
     log = HealthLog.read(list(paths), **keywords, **file_keywords(arguments))
     if saved is None:
         if log.clock.seconds is None:
             print("The times are numbers. To average readings and drop start-ups, give --time-unit.", file=sys.stderr)
-        return model.fit(log)
+        return model.fit(log, jobs=arguments.jobs)
 
     loaded = resolve("load")(saved)
     if not isinstance(loaded, type(model)):
         raise OptionError(f"{saved} holds a {type(loaded).__name__}, not a HealthModel. Use `torchprog predict`.")
     for name in options:
-        if name not in ("physics", "threshold") and getattr(model, name) != getattr(loaded, name):
+        if name not in ("physics", "threshold", "worse") and getattr(model, name) != getattr(loaded, name):
             raise OptionError(f"{saved} was fitted with {name} {getattr(loaded, name)}. To change it, fit again.")
         setattr(loaded, name, getattr(model, name))
     return loaded.update(log)
@@ -128,10 +150,12 @@ def health_model(arguments: argparse.Namespace, paths: Sequence[str], saved: str
 
 def _account(health: Any) -> str:
     rows, score = health.rows, health.one_step_scores()
+    frozen = f", and {rows['frozen']} had a frozen sensor" if "frozen" in rows else ""
+    model = "the learned surface" if health.physics == "none" else f"the physics {health.physics}"
     return (
         f"Used {rows['used']} rows as {len(health.readings)} readings; {rows['off']} were off, {rows['starting']} "
-        f"starting up, {rows['incomplete']} incomplete and {rows['glitches']} glitches. One step ahead, the physics "
-        f"{health.physics} has an RMSE of {score['rmse']:.3g}, and its 95% intervals cover {score['coverage']:.3f}."
+        f"starting up, {rows['incomplete']} incomplete and {rows['glitches']} glitches{frozen}. One step ahead, "
+        f"{model} has an RMSE of {score['rmse']:.3g}, and its 95% intervals cover {score['coverage']:.3f}."
     )
 
 

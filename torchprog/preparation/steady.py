@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 
 from torchprog.arrays import Floats, Mask
 from torchprog.data.healthlog import Readings
-from torchprog.errors import DataWarning
+from torchprog.preparation.screening.meters import Meters
 from torchprog.reading.chiller_units import RANGES, carnot_share, check_efficiency
 
 KINDS = ("off", "starting", "incomplete", "glitches", "used", "frozen")
@@ -37,6 +38,8 @@ class SteadyState:
         tolerance: A reading is a glitch if it jumps by more than this beyond what the slopes explain.
         typical: The response at which the tolerance holds. Above it, and where the conditions jump too, it is wider.
         idle: For each condition, the size up to which it shows a standstill. Empty if none does.
+        meters: The fields of the `Meters` that find stuck sensors, or None.
+        sources: How many further columns follow the conditions, only to be screened.
     """
 
     floors: list[float]
@@ -47,11 +50,15 @@ class SteadyState:
     tolerance: float
     typical: float | None = None
     idle: list[float] = field(default_factory=list)
+    meters: tuple[Any, ...] | None = None
+    sources: int = 0
 
     @classmethod
-    def fit(cls, readings: Readings, chiller: bool, startup: float, interval: float) -> SteadyState:
-        """`startup` and `interval` are in the log's unit of time."""
-        signs = [column[column > 0] for column in readings.values[:, : 1 + chiller].T]
+    def fit(
+        cls, readings: Readings, chiller: bool, startup: float, interval: float, names: Sequence[str] = ()
+    ) -> SteadyState:
+        """`startup` and `interval` are in the log's unit of time, and `names` are those of the columns."""
+        signs = [_without_codes(column[column > 0]) for column in readings.values[:, : 1 + chiller].T]
         floors = [_OFF_SHARE * float(np.quantile(x, 0.99, method="lower")) if len(x) else 0.0 for x in signs]
         if not chiller and _signed(readings.values[:, 0]):
             floors = [-np.inf]
@@ -59,7 +66,12 @@ class SteadyState:
         step = usual_gap(readings.times)
         silence = max(startup, 6 * step) if step < 0.75 * startup else np.inf
         rules = cls(floors, startup, silence, interval if step < 0.75 * interval else 0.0, [], np.inf, None, idle)
-        values = readings.values[rules.kinds(readings) == USED]
+        rules = replace(rules, sources=max(readings.values.shape[1] - 4, 0) * chiller)
+        if (running := ~rules.off(readings.values)).sum() >= _FEWEST_FOR_SLOPES:
+            names = [*names] or [f"column {i + 1}" for i in range(readings.values.shape[1])]
+            driven = [] if chiller else list(range(1, len(names)))
+            rules = replace(rules, meters=tuple(Meters.fit(*readings.select(running), names, driven)))
+        values = rules.bare(readings.values[rules.kinds(readings) == USED])
         if len(values) < _FEWEST_FOR_SLOPES:
             return rules
         changes = np.diff(values, axis=0)
@@ -77,7 +89,7 @@ class SteadyState:
     @property
     def revisable(self) -> int:
         """How many of the last used rows a later one may still set aside."""
-        return 0
+        return Meters(*self.meters).revisable if self.meters else 0
 
     def shortened(self, readings: Readings, minute: float) -> SteadyState:
         """The same with the longest round interval that gives a short log enough averages to show its changes."""
@@ -90,10 +102,11 @@ class SteadyState:
 
     def check_units(self, readings: Readings, load_factor: float) -> None:
         """Refuse a chiller's readings if their COP makes no sense while it runs."""
-        running = readings.values[~self._off(readings.values) & ~np.isnan(readings.values).any(1)]
+        values = self.bare(readings.values)
+        running = values[~self.off(values) & ~np.isnan(values).any(1)]
         if len(running) >= 5:
             power, load, t_cond, t_evap = running.T
-            check_efficiency(power, load, t_cond, t_evap, load_factor)
+            check_efficiency(power, load, t_cond, t_evap, load_factor, by_flow=self.sources > 0)
 
     def apply(self, readings: Readings) -> tuple[Readings, dict[str, int]]:
         """The steady readings, each average at the time of its last one, and how many rows went for each reason."""
@@ -102,13 +115,16 @@ class SteadyState:
 
     def kinds(self, readings: Readings) -> NDArray[np.int8]:
         """For each row, its place in `KINDS`."""
-        times, values = readings
-        off = self._off(values)
+        times, values = readings.times, self.bare(readings.values)
+        off = self.off(values)
         stopped = off | (np.diff(times, prepend=times[:1]) > self.silence)
         starting = (times - np.maximum.accumulate(np.where(stopped, times, -np.inf)) <= self.startup) & (
             self.startup > 0
         )
         kinds = np.select([off, starting, np.isnan(values).any(1)], [OFF, STARTING, INCOMPLETE], USED).astype(np.int8)
+        stuck, impossible = self._judged(readings.values)
+        kinds[(kinds == USED) & impossible.any(1)] = GLITCH
+        kinds[np.isin(kinds, (USED, GLITCH)) & stuck.any(1)] = FROZEN
         if len(self.floors) > 1:
             rows = np.flatnonzero(kinds == USED)
             kinds[rows[_impossible(values[rows])]] = GLITCH
@@ -119,9 +135,9 @@ class SteadyState:
 
     def averages(self, readings: Readings) -> tuple[Readings, Floats]:
         """The averages of steady rows, and the number of rows in each."""
-        times, values = readings
+        times, values = readings.times, self.bare(readings.values)
         if not self.interval or not len(times):
-            return readings, np.ones(len(times))
+            return Readings(times, values), np.ones(len(times))
         starts = np.flatnonzero(np.diff(self.periods(times), prepend=-np.inf))
         sizes = np.diff(starts, append=len(times))
         return Readings(times[starts + sizes - 1], np.add.reduceat(values, starts) / sizes[:, None]), 1.0 * sizes
@@ -130,7 +146,31 @@ class SteadyState:
         """Rising numbers, of which the times of one average share one."""
         return np.floor(times / self.interval + 1e-9) if self.interval else times
 
-    def _off(self, values: Floats) -> Mask:
+    def frozen(self, readings: Readings, kinds: NDArray[np.int8]) -> list[tuple[str, float, float, int]]:
+        """Each stretch in which a sensor was stuck: its name, the first and last time, and the rows set aside."""
+        if not self.meters or not (lost := kinds == FROZEN).any():
+            return []
+        stretches, stuck = [], self._judged(readings.values)[0] & lost[:, None]
+        for column, name in enumerate(Meters(*self.meters).names):
+            rows = np.flatnonzero(stuck[:, column])
+            ended = (np.diff(readings.values[rows, column]) != 0) | (np.diff((kinds == USED).cumsum()[rows]) > 0)
+            for part in np.split(readings.times[rows], np.flatnonzero(ended) + 1) if len(rows) else []:
+                stretches.append((name, float(part[0]), float(part[-1]), len(part)))
+        return sorted(stretches, key=lambda stretch: stretch[1])
+
+    def _judged(self, values: Floats) -> tuple[Mask, Mask]:
+        stuck, impossible = np.zeros((2, *values.shape), bool)
+        if self.meters:
+            running = ~self.off(values)
+            stuck[running], impossible[running] = Meters(*self.meters).judge(values[running])
+        return stuck, impossible
+
+    def bare(self, values: Floats) -> Floats:
+        """The response and the conditions, without the sources."""
+        return values[:, : values.shape[1] - self.sources]
+
+    def off(self, values: Floats) -> Mask:
+        """The rows in which the machine stands still."""
         off = (values[:, : len(self.floors)] <= self.floors).any(1)
         return np.asarray(off | (np.abs(values[:, 1 : 1 + len(self.idle)]) <= self.idle).any(1))
 
@@ -154,18 +194,15 @@ def usual_gap(times: Floats) -> float:
     return float(np.median(np.diff(times))) if len(times) > 1 else np.inf
 
 
-def warn_of_glitches(count: int, whose: str) -> None:
-    if count > 0:
-        message = (
-            f"Left out {count} readings{whose} that are impossible, or far from the readings just before them. "
-            "A jump that lasts counts after a few readings."
-        )
-        warnings.warn(message, DataWarning, stacklevel=3)
-
-
 def _jumps(values: Floats) -> Floats:
     series = pd.Series(values)
     return (series - series.rolling(5, 3).median()).fillna(0).to_numpy()
+
+
+def _without_codes(positive: Floats) -> Floats:
+    """A code such as 65535 may fill more than one row in a hundred, and is still one value among many."""
+    distinct = np.unique(positive)
+    return positive[positive <= 20 * np.quantile(distinct, 0.98)] if len(distinct) >= 100 else positive
 
 
 def _signed(response: Floats) -> bool:

@@ -19,6 +19,7 @@ from torchprog.statespace.dynamics import COPULAS
 
 _BLUE, _ORANGE, _GREEN, _RED, _GREY = "#1f63a8", "#d9822b", "#3a8f5c", "#b3362c", "#8a8f98"
 _QUANTILES = 200
+_LONG_LOG = pd.Timedelta(days=60)
 
 
 def plot_excess(health: Health, limit: float | None = None) -> Figure:
@@ -30,14 +31,17 @@ def plot_excess(health: Health, limit: float | None = None) -> Figure:
     _series(bottom, whole, "p_degraded", _BLUE)
     _series(bottom, known, "p_degraded", _ORANGE, width=0.8)
     if limit is not None:
-        _series(top, health.forecast(limit).to_frame(), "excess_power", _GREEN, "forecast")
-        top.axhline(limit, color=_RED, linestyle=":", linewidth=1, label="limit")
-    top.axhline(health.threshold, color=_GREY, linestyle="--", linewidth=1, label="threshold")
+        forecast = health.forecast(limit)
+        _series(top, forecast.to_frame(), "excess_power", _GREEN, "forecast")
+        top.axhline(forecast.limit, color=_RED, linestyle=":", linewidth=1, label="limit")
+    top.axhline(health.alarm, color=_GREY, linestyle="--", linewidth=1, label="threshold")
     top.axvspan(*health.baseline, color=_GREY, alpha=0.15, linewidth=0, label="baseline")
-    top.set_ylabel("excess power, 95% interval")
+    _mark_events(top, health)
+    top.set_ylabel(f"{plain_label(health.quantity)}\n95% interval")
     top.yaxis.set_major_formatter(PercentFormatter(1))
-    bottom.set(ylabel=f"P(excess > {100 * health.threshold:g}%)", ylim=(-0.03, 1.03))
-    figure.legend(loc="outside upper center", ncols=6, frameon=False, fontsize=8)
+    name, side = "change" if health.response else "excess", "<" if health.worse == "lower" else ">"
+    bottom.set(ylabel=f"P({name} {side} {100 * health.alarm:g}%)", ylim=(-0.03, 1.03))
+    figure.legend(loc="outside upper center", ncols=8, frameon=False, fontsize=8)
     return figure
 
 
@@ -45,10 +49,12 @@ def plot_cop_change(health: Health) -> Figure:
     """The COP's change since the baseline, and the parts that weather, load and health have in it."""
     figure, grid = _grid(1, 1, 9, 3.2)
     axes, frame = grid[0, 0], health.cop_change()
-    axes.plot(frame.time, frame.change, ".", color=_GREY, markersize=2, label="measured")
+    if daily := isinstance(frame.time.iloc[0], pd.Timestamp) and np.ptp(frame.time) > _LONG_LOG:
+        frame = frame.groupby(frame.time.dt.date).mean().reset_index(drop=True)
+    axes.plot(frame.time, frame.change, ".", color=_GREY, markersize=2 + daily, label="measured")
     for name, colour in (("weather", _ORANGE), ("load", _GREEN), ("health", _BLUE)):
         _series(axes, frame, name, colour, name, width=1.8 if name == "health" else 0.7)
-    axes.set_ylabel("change in COP")
+    axes.set_ylabel("change in COP" + ", daily means" * daily)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     figure.legend(loc="outside upper center", ncols=4, frameon=False, fontsize=8)
     return figure
@@ -68,6 +74,8 @@ def plot_parameters(health: Health) -> Figure:
         x = x.clip(-1, 1) if signed else x
         axes.fill_between(x if signed else 10**x, density(x), color=_BLUE, alpha=0.5, linewidth=0)
         axes.set(xscale="log" if np.ptp(x) > 1.5 and not signed else "linear", xlabel=name, yticks=[], ylim=(0, None))
+        if axes.get_xscale() == "linear":
+            axes.xaxis.set_major_locator(MaxNLocator(3))
     for axes in grid.flat[draws.shape[1] :]:
         axes.remove()
     return figure
@@ -140,6 +148,16 @@ def health_figures(health: Health, limit: float | None = None) -> dict[str, Figu
         except NotAvailableError:
             continue
     return figures
+
+
+def _mark_events(axes: Axes, health: Health) -> None:
+    for i, stretch in enumerate(health.frozen.to_dict("records")):
+        label = "" if i else "frozen sensor"
+        axes.axvspan(stretch["first"], stretch["last"], color=_RED, alpha=0.12, linewidth=0, label=label)
+    for i, step in enumerate(health.steps().to_dict("records") if health.finds_steps else []):
+        axes.axvline(step["time"], color="black", linewidth=0.6, label="" if i else "step")
+        place = {"xycoords": ("data", "axes fraction"), "xytext": (2, -9 - 9 * (i % 3)), "textcoords": "offset points"}
+        axes.annotate(f"{step['size']:+.1%}", (step["time"], 1), fontsize=7, **place)
 
 
 def _grid(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Figure, np.ndarray]:

@@ -204,6 +204,7 @@ class SlowDynamics(Dynamics):
         super().__init__(gaps, step, count, order, copula, disturbance, exact=True, curvatures=0)
         # The priors' medians must stay where the filter's arithmetic holds.
         share = min(max(years, 0.02), 1)
+        self.prior_mean[1] += math.log(share) / 2  # Else a short log's passing disturbances pass for wander.
         for start, least, power in ((1, _LEAST_WANDER, 0.5), (1 + count, _LEAST_DRIFT, 1.5)):
             tilts, floor = slice(start + 1, start + count), least * max(years, 0.02) ** power
             self.walls[:, start] = self.walls.new_tensor([floor, -6])

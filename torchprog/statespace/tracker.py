@@ -25,7 +25,7 @@ _FARTHEST = 3.5
 # The logarithm of the Bayes factor at which a step is accepted (a turn needs half as much again), and the least step.
 _EVIDENCE, _LEAST_STEP = 7.0, 0.015
 # Prior standard deviations: of a step, and of what a turn adds to the level in one `Watch.lasting`.
-_STEP, _TURN = 0.15, 0.003
+STEP, _TURN = 0.15, 0.003
 # The candidates: so many steps, over about two of `Watch.lasting`, and so many turns, one in each.
 _STEPS, _TURNS = 60, 24
 _FEWEST = 3
@@ -114,7 +114,7 @@ class Tracker:
         designs = np.hstack([rows.design, np.zeros((steps, 2)), rows.features])
         mean, cov, traces, (_, _, score, information) = self.mean, self.cov, self.traces, self.candidates
         stride, usual = -(-5 * watch.readings // (2 * _STEPS)), float(moves.noise[0])
-        priors = np.r_[np.full(_STEPS, _STEP**2), np.full(_TURNS, (_TURN / watch.lasting) ** 2)]
+        priors = np.r_[np.full(_STEPS, STEP**2), np.full(_TURNS, (_TURN / watch.lasting) ** 2)]
         lasting = watch.slope + watch.passing
         for t, (gap, h, y) in enumerate(zip(moves.index.tolist(), designs, rows.y.tolist(), strict=True)):
             transition = moves.transition[gap, 0]
@@ -176,7 +176,10 @@ class Tracker:
         best = int(evidence.argmax())
         step, size, turn = int(steps[best]), score[best] * variance[best], best >= _STEPS
         age, seen = (now - times[best]) / watch.lasting, self.done - step
-        if evidence[best] < _EVIDENCE * (1 + turn / 2) or age < 1 - 1e-9 + turn or seen < _FEWEST or step < _FEWEST:
+        if evidence[best] < _EVIDENCE * (1 + turn / 2) or age < 1 - 1e-9 + turn:
+            return
+        # Time in which the machine stood still does not show that a change lasts.
+        if seen < max(_FEWEST, watch.readings * (2 if turn else 1 / 3)) or step < _FEWEST:
             return
         change = size * (now - times[best]) if turn else size
         before = self.shown.take(range(max(step - 2 * watch.readings, 0), step), mode="wrap")

@@ -22,12 +22,12 @@ EARLY, LATE = LOG[:402], LOG[390:]
 
 
 def unfitted(**options):
-    return tp.HealthModel(**{"physics": "gordon_ng", "curvature": False} | options)
+    return tp.HealthModel(**{"physics": "gordon_ng"} | options)
 
 
-@pytest.fixture(scope="module")
-def model():
-    return unfitted().fit(EARLY)
+@pytest.fixture(scope="module", params=[True, False], ids=["surface", "paper"])
+def model(request):
+    return unfitted(curvature=request.param).fit(EARLY)
 
 
 def global_state():
@@ -40,7 +40,7 @@ def test_one_seed_gives_one_model_and_nothing_else_is_touched(model, tmp_path, m
     expected = model.to_frame()
     with torch.no_grad():
         before = global_state()
-        again = unfitted().fit(EARLY.sample(frac=1, random_state=0).iloc[:, ::-1])
+        again = unfitted(curvature=model.curvature).fit(EARLY.sample(frac=1, random_state=0).iloc[:, ::-1])
         assert again.predict().forecast().summary() == model.predict().forecast().summary()
         assert global_state() == before
     assert not list(tmp_path.iterdir())
@@ -51,14 +51,15 @@ def test_one_seed_gives_one_model_and_nothing_else_is_touched(model, tmp_path, m
 def test_units_of_time_and_of_measure_change_nothing(model):
     hours = (EARLY.time - EARLY.time[0]) / pd.Timedelta(hours=1)
     other = EARLY.assign(time=hours / 24, load=EARLY.load / 3.51685, **(EARLY[["t_cond", "t_evap"]] * 1.8 - 459.67))
-    frame = unfitted().fit(HealthLog.from_frame(other, time_unit="d", load_unit="ton", temperature_unit="F")).to_frame()
+    log = HealthLog.from_frame(other, time_unit="d", load_unit="ton", temperature_unit="F")
+    frame = unfitted(curvature=model.curvature).fit(log).to_frame()
     assert_frame_equal(frame.iloc[:, 1:], model.to_frame().iloc[:, 1:], rtol=1e-4, atol=1e-5)
 
 
 def test_a_machine_does_not_depend_on_the_others(model):
     others = simulate_chiller(seed=1).assign(unit="=B"), LOG[:5].assign(unit="spare")
-    with pytest.warns(DataWarning, match="'spare' has 2 steady readings.*left out"):
-        plant = unfitted().fit(pd.concat([*others, EARLY.assign(unit="A")]))
+    with pytest.warns(DataWarning, match="'spare' has [25] steady readings.*left out"):
+        plant = unfitted(curvature=model.curvature).fit(pd.concat([*others, EARLY.assign(unit="A")]))
     assert plant.units == ["=B", "A"] and plant.to_frame().unit.value_counts().to_dict() == {"A": 101, "=B": 57}
     assert_frame_equal(plant.predict(unit="a").to_frame(), model.to_frame(), check_exact=True)
     with pytest.raises(OptionError, match="several machines"):
@@ -84,7 +85,8 @@ def test_a_reloaded_model_continues_from_new_readings(model, tmp_path):
     assert (len(model.to_frame()), len(loaded.to_frame())) == (101, 144)
 
 
-def test_a_reloaded_model_predicts_the_same_in_a_new_process(model, tmp_path):
+def test_a_reloaded_model_predicts_the_same_in_a_new_process(tmp_path):
+    model = unfitted().fit(EARLY)
     model.save(tmp_path / "model.pt")
     code = "import warnings, torchprog as tp; f = list(warnings.filters); m = tp.load('model.pt'); "
     code += "m.to_frame().to_pickle('frame'); assert f == warnings.filters"
@@ -95,7 +97,7 @@ def test_a_reloaded_model_predicts_the_same_in_a_new_process(model, tmp_path):
 @pytest.mark.parametrize(
     ("action", "log", "message"),
     [
-        ("fit", LOG[:20], "5 steady readings after averaging"),
+        ("fit", LOG[:9], "has [39] steady readings"),
         ("fit", LOG.assign(power=0.0), "576 are switched off"),
         ("fit", "log.csv", "HealthLog.read"),
         ("update", LATE.assign(power=LATE.power + 1), "different readings"),
@@ -116,9 +118,10 @@ def test_a_spike_in_the_newest_reading_raises_a_warning_and_no_alarm(model):
     assert_frame_equal(health.to_frame(), model.to_frame())
 
 
-def test_a_fit_that_is_cut_short_says_so():
+@pytest.mark.parametrize("curvature", [True, False])
+def test_a_fit_that_is_cut_short_says_so(curvature):
     with pytest.warns(ConvergenceWarning, match="without converging"):
-        unfitted().fit(EARLY, default_trainer(max_epochs=1))
+        unfitted(curvature=curvature).fit(EARLY, default_trainer(max_epochs=1))
 
 
 def test_an_unfitted_model_says_so(tmp_path):
@@ -129,7 +132,15 @@ def test_an_unfitted_model_says_so(tmp_path):
 
 @pytest.mark.parametrize(
     "options",
-    [{"physics": "carnot"}, {"baseline": 10}, {"threshold": 3}, {"interval": -1}, {"copula": "t"}, {"order": 0}],
+    [
+        {"physics": "carnot"},
+        {"baseline": 10},
+        {"threshold": 3},
+        {"interval": -1},
+        {"copula": "t"},
+        {"order": 0},
+        {"worse": 1},
+    ],
     ids=str,
 )
 def test_a_bad_option_is_named(options):

@@ -53,10 +53,10 @@ def test_the_physics_that_made_the_log_is_chosen(hidden, weather):
 def test_curvature_keeps_a_part_load_curve_from_passing_for_wear():
     log = simulate_chiller(60, 6, drift=0, warming=14, noise=0.002, disturbance=0, machine="curves", seed=102)
     errors = [
-        tp.HealthModel(physics="gordon_ng", curvature=x).fit(log).to_frame().excess_power.abs().max()
-        for x in (True, False)
+        tp.HealthModel(physics="gordon_ng", **x).fit(log).to_frame().excess_power.abs().max()
+        for x in ({}, {"surface": False}, {"curvature": False})
     ]
-    assert errors[0] < 0.01 and errors[0] < errors[1] / 2
+    assert max(errors[:2]) < min(0.01, errors[2] / 2)
 
 
 @pytest.fixture(scope="module")
@@ -125,13 +125,15 @@ def test_the_gibbs_sampler_agrees_with_the_gradient_fit_and_says_when_it_is_shor
 @pytest.mark.parametrize(
     "options", [{"order": 2, "copula": "clayton"}, {"copula": "independence", "disturbance": False}]
 )
-def test_other_dynamics_find_the_drift_too(options):
-    model = tp.HealthModel(physics="gordon_ng", curvature=False, **options).fit(HIDDEN)
+@pytest.mark.parametrize("curvature", [True, False])
+def test_other_dynamics_find_the_drift_too(options, curvature):
+    model = tp.HealthModel(physics="gordon_ng", curvature=curvature, **options).fit(HIDDEN)
     assert model.to_frame().excess_power.iloc[-1] == pytest.approx(0.076, abs=0.015)
 
 
-def test_a_baseline_of_dates():
-    model = tp.HealthModel(physics="gordon_ng", curvature=False, baseline=("2025-03-28", "2025-04-03")).fit(HIDDEN)
+@pytest.mark.parametrize("curvature", [True, False])
+def test_a_baseline_of_dates(curvature):
+    model = tp.HealthModel(physics="gordon_ng", curvature=curvature, baseline=("2025-03-28", "2025-04-03")).fit(HIDDEN)
     assert model.to_frame().excess_power.iloc[[0, -1]].tolist() == pytest.approx([-0.038, 0.038], abs=0.012)
     known = model.to_frame(as_known=True)
     assert known.time[0] == pd.Timestamp("2025-03-28") and known.notna().all().all()
@@ -166,7 +168,7 @@ def test_another_machine_is_one_function_and_its_code_is_not_saved(tmp_path):
     pd.testing.assert_frame_equal(loaded.to_frame(), model.to_frame())
 
 
-@pytest.mark.parametrize(("number", "most"), [(1, 5.5), (2, 4.6)])
+@pytest.mark.parametrize(("number", "most"), [(1, 4.2), (2, 3.0)])
 def test_the_field_logs_are_predicted_an_hour_ahead(data_folder, request, number, most):
     data = yaml.safe_load((request.config.rootpath / f"configs/chiller_{number}.yaml").read_text())["data"]["init_args"]
     with warnings.catch_warnings(action="ignore", category=DataWarning):

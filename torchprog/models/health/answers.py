@@ -15,10 +15,13 @@ from torch import Tensor
 
 from torchprog.arrays import Floats
 from torchprog.data.fleet import Label
-from torchprog.data.healthlog import Readings, of_machine
+from torchprog.data.healthlog import ONLY_MACHINE, of_machine
 from torchprog.errors import DataError, NotAvailableError, OptionError
 from torchprog.models.health.forecast import Forecast
 from torchprog.models.health.groundwork import LEAST_READINGS, within
+from torchprog.models.health.history import History
+from torchprog.models.health.notices import frozen_table, tell_frozen
+from torchprog.preparation.steady import count_kinds
 from torchprog.reading.logclock import Clock
 from torchprog.statespace.dynamics import Dynamics
 from torchprog.statespace.excess import Mixture, Relative
@@ -54,7 +57,7 @@ class Health(ABC):
         reference: Its median conditions, in kW and kelvin for a chiller.
         rows: How many of the log's rows were `used`, `off`, `starting`, `incomplete`, `glitches` and, if any, `frozen`.
         readings: The steady readings: `time`, `power` (the response) and the conditions.
-        frozen: The stretches in which a sensor was stuck: `sensor`, `first`, `last` and `rows`.
+        finds_steps: Whether the model looks for `steps`. The paper's does not.
     """
 
     # The response's usual size, the health states' names, and the conditions that the model takes.
@@ -62,9 +65,10 @@ class Health(ABC):
     _names: list[str]
     _takes: list[str]
     _leans_on = "the physics"
+    finds_steps = False
 
-    def __init__(self, machine: Any, steady: Readings, rows: dict[str, int], clock: Clock, wording: Wording) -> None:
-        (times, values), names = steady, list(machine.reference)
+    def __init__(self, machine: Any, history: History, clock: Clock, wording: Wording) -> None:
+        (times, values), names = history.steady, list(machine.reference)
         if not (baseline := within(machine.baseline, times)).any():
             whose = of_machine(wording.unit)
             raise DataError(f"The log{whose} has no steady reading in the baseline period of the fit.")
@@ -74,10 +78,11 @@ class Health(ABC):
             dict(machine.scores),
             dict(machine.reference),
         )
-        self.rows, self.baseline = rows, tuple(clock.to_user(times[baseline][[0, -1]]))
+        self.rows, self.baseline = count_kinds(history.kinds), tuple(clock.to_user(times[baseline][[0, -1]]))
         columns = ["power", *(f"{name}_condition" if name in ("time", "power") else name for name in names)]
         self.readings = pd.DataFrame({"time": clock.to_user(times)} | dict(zip(columns, values.T, strict=True)))
-        self._clock, self._steady, self._span, self._posterior = clock, steady, machine.span, machine.posterior
+        self._clock, self._steady, self._span, self._posterior = clock, history.steady, machine.span, machine.posterior
+        self._history, self._rules = history, machine.rules
         self._day, self._checks = (86400 if clock.dated else 1) / machine.span, dict[str, Tensor]()
         self._within, self._power = torch.tensor(baseline, dtype=torch.float64), torch.tensor(values[:, 0])
 
@@ -85,6 +90,11 @@ class Health(ABC):
     def sampled(self) -> bool:
         """Whether the parameters come from the Gibbs sampler."""
         return bool(self._checks)
+
+    @functools.cached_property
+    def frozen(self) -> pd.DataFrame:
+        """The stretches in which a sensor was frozen: `sensor`, `first`, `last`, and the `rows` set aside."""
+        return frozen_table(self._rules, self._history.readings, self._history.kinds, self._clock)
 
     @property
     def quantity(self) -> str:
@@ -283,7 +293,10 @@ class Health(ABC):
         """`Dynamics.residuals` along so many sampled paths."""
 
     def _remarks(self) -> list[str]:
-        return []
+        if not len(self.frozen):
+            return []
+        stale = self.frozen["last"].max() > self.readings.time.iloc[-1]
+        return [tell_frozen(self.frozen, ONLY_MACHINE) + " The health since then is not known." * stale]
 
     def _degraded(self, belief: Mixture | Relative) -> Tensor:
         return 1 - belief.above(self.alarm) if self.worse == "lower" else belief.above(self.alarm)

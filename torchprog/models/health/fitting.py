@@ -31,7 +31,7 @@ def fit_machines(
     jobs: int | None,
 ) -> dict[Label, Machine | TrackedMachine]:
     """The fits, which do not depend on `jobs`. A machine with too few readings is left out, with a warning."""
-    logs = [replace(log, machines={label: readings}) for label, readings in log.machines.items()]
+    logs = [_alone(log, label) for label in log.machines]
     jobs = min(jobs, len(logs)) if jobs else min(joblib.cpu_count(), len(logs) // _MACHINES_PER_PROCESS)
     if jobs < 2 or trainer is not None:
         results = [_fit(each, candidates, settings, trainer, seed) for each in logs]
@@ -49,6 +49,11 @@ def fit_machines(
         if isinstance(reason, str):
             warnings.warn(f"{reason} It is left out.", DataWarning, stacklevel=3)
     return machines
+
+
+def _alone(log: HealthLog, label: Label) -> HealthLog:
+    sources = {label: log.sources[label]} if log.sources else {}
+    return replace(log, machines={label: log.machines[label]}, sources=sources)
 
 
 def _fit(

@@ -14,7 +14,8 @@ from torchprog.data.fleet import Label
 from torchprog.data.healthlog import HealthLog, of_machine
 from torchprog.errors import DataError, DataWarning
 from torchprog.models.health.history import History
-from torchprog.preparation.steady import SteadyState, count_kinds, warn_of_glitches
+from torchprog.models.health.notices import warn_of_rows
+from torchprog.preparation.steady import SteadyState, count_kinds
 from torchprog.reading.logclock import Clock
 from torchprog.statespace.physics import Physics
 
@@ -71,27 +72,30 @@ class Groundwork(NamedTuple):
 
     @classmethod
     def of(cls, log: HealthLog, label: Label, settings: Settings) -> Groundwork:
-        readings, minute = log.machines[label], 60 / (log.clock.seconds or np.inf)
+        readings, minute = log.with_sources(label), 60 / (log.clock.seconds or np.inf)
         chiller = log.load_factor is not None
-        rules = SteadyState.fit(readings, chiller, settings.startup * minute, settings.interval * minute)
+        rules = SteadyState.fit(readings, chiller, settings.startup * minute, settings.interval * minute, log.columns)
         if settings.tracked and settings.interval == DEFAULT_INTERVAL:
             rules = rules.shortened(readings, minute)
         if log.load_factor is not None:
             rules.check_units(readings, log.load_factor)
         history = History.of(readings, rules)
         (times, values), counts = history.steady, count_kinds(history.kinds)
-        warn_of_glitches(counts["glitches"], of_machine(label))
+        warn_of_rows(rules, readings, history.kinds, history.kinds[:0], log.clock, label)
         if len(times) < LEAST_READINGS:
             averaged = " after averaging" if rules.interval else ""
             raise TooShortError(
                 f"The log{of_machine(label)} has {len(times)} steady readings{averaged}"
                 f", and {LEAST_READINGS} are needed. Of its {len(readings.times)} rows, {counts['off']} are switched "
                 f"off, {counts['starting']} starting up, {counts['incomplete']} incomplete and {counts['glitches']} "
-                "glitches."
+                + (f"glitches, and {counts['frozen']} have a frozen sensor." if "frozen" in counts else "glitches.")
             )
         if counts["incomplete"] > counts["used"]:
             message = f"Left out {counts['incomplete']} rows{of_machine(label)} that have an empty cell: most of them."
             warnings.warn(message, DataWarning, stacklevel=2)
+        if chiller and np.ptp(values[:, 1]) <= 1e-9 * values[0, 1] and values[:, 0].std() > 0.05 * values[:, 0].mean():
+            message = f"The load{of_machine(label)} never changes, while the power does. Is its sensor frozen?"
+            warnings.warn(f"{message} Changes in the true load would pass for health.", DataWarning, stacklevel=2)
         baseline = _baseline(times, settings.baseline, log.clock)
         if not (rows := within(baseline, times)).any():
             first, last = log.clock.to_user(times[[0, -1]])

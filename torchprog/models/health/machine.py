@@ -12,10 +12,12 @@ import torch
 from torch import Tensor
 
 from torchprog.data.fleet import Label
-from torchprog.data.healthlog import HealthLog, Readings, of_machine
+from torchprog.data.healthlog import HealthLog, Readings
 from torchprog.models.health.groundwork import Groundwork, Settings, conditions_for, scaled_gaps
 from torchprog.models.health.inference import HealthFit, Posterior
-from torchprog.preparation.steady import SteadyState, warn_of_glitches
+from torchprog.models.health.notices import warn_of_rows
+from torchprog.preparation.steady import SteadyState
+from torchprog.reading.logclock import Clock
 from torchprog.statespace.dynamics import Dynamics
 from torchprog.statespace.physics import Physics, ScaledPhysics
 
@@ -82,10 +84,9 @@ class Machine:
         scaling = best.physics.arguments()
         return cls(readings, rules, baseline, reference, span, step, name, scaling, scores, posterior, diagnostics)
 
-    def with_readings(self, readings: Readings, label: Label) -> Machine:
-        """The same fit on other readings, with a warning if they bring more glitches."""
-        before, after = (self.rules.apply(each)[1]["glitches"] for each in (self.readings, readings))
-        warn_of_glitches(after - before, of_machine(label))
+    def with_readings(self, readings: Readings, clock: Clock, label: Label) -> Machine:
+        """The same fit on other readings, with a warning if they bring more that are set aside."""
+        warn_of_rows(self.rules, readings, self.rules.kinds(readings), self.rules.kinds(self.readings), clock, label)
         return replace(self, readings=readings)
 
     def to_state(self) -> dict[str, Any]:

@@ -137,6 +137,8 @@ class HealthModel(Saveable):
             check_count("jobs", jobs, 1)
         if self.physics == "auto" and not set(CHILLER_CONDITIONS) <= set(log.conditions):
             candidates = []
+        if not log.conditions:
+            raise OptionError("Name the columns on which the response depends: --conditions (conditions= in Python).")
         if not candidates and not settings.tracked:
             raise OptionError(
                 "Without physics there is only the learned surface, which needs surface=True, curvature=True and "
@@ -144,6 +146,7 @@ class HealthModel(Saveable):
             )
         machines = fit_machines(log, candidates, settings, trainer, self.seed, jobs)
         self._machines, self._settings, self._clock, self._response = machines, settings, log.clock, log.response
+        self._flows = dict(log.assumed_flows)
         return self
 
     def update(self, log: HealthLog | pd.DataFrame) -> Self:
@@ -155,7 +158,7 @@ class HealthModel(Saveable):
             joined = held.select(slice(split)).then(
                 in_order(held.select(slice(split, None)).then(new), self._clock, label)
             )
-            machine = machines[label] = machines[label].with_readings(joined, label)
+            machine = machines[label] = machines[label].with_readings(joined, self._clock, label)
             # Without the user's function, the filter waits for the next prediction.
             if isinstance(machine, TrackedMachine) and not str(self.physics).startswith(_OWN):
                 machines[label] = machine.followed(self._physics_of(machine), label)
@@ -181,7 +184,7 @@ class HealthModel(Saveable):
         machine = self._machines[label]
         if given is not None:
             earlier = machine.readings.select(machine.readings.times < given[label].times[0])
-            machine = machine.with_readings(earlier.then(given[label]), label)
+            machine = machine.with_readings(earlier.then(given[label]), self._clock, label)
         physics, wording = (
             self._physics_of(machine),
             Wording(label, self._response, self.threshold, self.worse, self.seed),
@@ -228,7 +231,16 @@ class HealthModel(Saveable):
             if missing := [name for name in machine.reference if name not in log.conditions]:
                 raise DataError(f"The model was fitted with the conditions {missing}, which the new readings lack.")
             columns = [0, *(1 + log.conditions.index(name) for name in machine.reference)]
-            matched[known] = Readings(readings.times, readings.values[:, columns])
+            values, count = readings.values[:, columns], machine.rules.sources
+            if (label in log.assumed_flows) != (known in self._flows):
+                raise DataError(
+                    "Either the model's log or the new one assumes a constant flow, so their loads cannot be compared. "
+                    "Read both with the same flags, or fit again."
+                )
+            if known in self._flows:
+                values[:, 1] *= self._flows[known] / log.assumed_flows[label]
+            sources = log.sources.get(label, np.full((len(values), count), np.nan))[:, :count]
+            matched[known] = Readings(readings.times, np.hstack([values, sources]))
             if log.load_factor is not None:
                 machine.rules.check_units(matched[known], log.load_factor)
         if len(matched) < len(log.machines):
@@ -245,12 +257,14 @@ class HealthModel(Saveable):
             "settings": self._settings._asdict(),
             "clock": asdict(self._clock),
             "response": self._response,
+            "flows": list(self._flows.items()),
         }
 
     def import_state(self, state: dict[str, Any]) -> None:
         self._settings, self._clock = Settings(**state["settings"]), Clock(**state["clock"])
         # A file from before there was a surface holds a model without one.
         self.surface, self._response = self._settings.surface, state.get("response")
+        self._flows = dict(state.get("flows", []))
         kind = TrackedMachine if self._settings.tracked else Machine
         self._machines = {unit: kind.from_state(machine) for unit, machine in state["machines"]}
 

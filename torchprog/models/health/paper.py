@@ -14,6 +14,7 @@ from torchprog.errors import FitError
 from torchprog.models.health.answers import Health, Wording
 from torchprog.models.health.forecast import Outlook
 from torchprog.models.health.groundwork import Settings, conditions_for, scaled_gaps
+from torchprog.models.health.history import History
 from torchprog.models.health.inference import STEPS_PER_BATCH, linearised
 from torchprog.models.health.machine import Machine, dynamics_for
 from torchprog.reading.logclock import Clock
@@ -29,12 +30,12 @@ _DRAWS = 16
 class PaperHealth(Health):
     @torch.no_grad()
     def __init__(self, machine: Machine, physics: Physics, settings: Settings, clock: Clock, wording: Wording) -> None:
-        steady, rows = machine.rules.apply(machine.readings)
+        history = History.of(machine.readings, machine.rules)
         self._physics = ScaledPhysics(physics, **machine.scaling)
         self._scale, self._names, self._takes = self._physics.scale, list(physics.guesses), physics.conditions
-        super().__init__(machine, steady, rows, clock, wording)
+        super().__init__(machine, history, clock, wording)
         self._machine, self._settings, self._checks = machine, settings, machine.diagnostics
-        self._conditions = conditions_for(physics, tuple(self.reference), steady.values[:, 1:])
+        self._conditions = conditions_for(physics, tuple(self.reference), history.steady.values[:, 1:])
         self._draws = machine.posterior.thinned(_DRAWS)
         response = self._power[:, None] / self._physics.scale
         linear = linearised(self._physics, self._dynamics(machine.posterior.mode), self._conditions, response)

@@ -19,13 +19,15 @@ from torchprog.models.health.groundwork import Groundwork, Settings, scaled_gaps
 from torchprog.models.health.history import History
 from torchprog.models.health.inference import Posterior
 from torchprog.models.health.learning import NoiseFit, sample_of
+from torchprog.models.health.notices import warn_of_rows
 from torchprog.models.health.response import ResponseMap
-from torchprog.preparation.steady import GLITCH, SteadyState, warn_of_glitches
+from torchprog.preparation.steady import SteadyState
+from torchprog.reading.logclock import Clock
 from torchprog.statespace.dynamics import SlowDynamics
 from torchprog.statespace.physics import Physics
 from torchprog.statespace.regression import Jump, Rows
 from torchprog.statespace.surface import Surface
-from torchprog.statespace.tracker import Known, Tracker, Watch
+from torchprog.statespace.tracker import STEP, Known, Tracker, Watch
 
 _YEAR = 365.25 * 86400
 # So many readings choose the physics, and so many give the noise levels.
@@ -157,18 +159,23 @@ class TrackedMachine:
         # A step that was not allowed for has passed for a level that wanders, which would hide it.
         stiff, level = fit.mode.data.clone(), fit.dynamics.names.index("wander_level")
         stiff[level] = stiff[level].minimum(fit.dynamics.prior_mean[level])
-        if jumps := machine(fit, Posterior(stiff, stiff, stiff), stiff).trackers[-1].jumps:
-            fit = learner(response, _FOR_NOISE, jumps, bent=True, start=fit.mode.data).run(trainer)
-        check = learner(response, _FOR_PHYSICS, jumps, bent=True, start=fit.mode.data)
-        check.roughness = fit.roughness
-        scores[f"{response.name} with surface"] = density(check.likelihood(fit.mode.data[None])[0])
-        posterior = fit.laplace()
-        return machine(fit, posterior, _representative(posterior, len(fit.dynamics.names)))
+        jumps = _suspects(machine(fit, Posterior(stiff, stiff, stiff), stiff), response)
+        for allowed in ([jumps] if jumps else []) + [[]]:
+            final = (
+                learner(response, _FOR_NOISE, allowed, bent=True, start=fit.mode.data).run(trainer) if allowed else fit
+            )
+            check = learner(response, _FOR_PHYSICS, allowed, bent=True, start=final.mode.data)
+            check.roughness, posterior = final.roughness, final.laplace()
+            scores[f"{response.name} with surface"] = density(check.likelihood(final.mode.data[None])[0])
+            fitted = machine(final, posterior, _representative(posterior, len(final.dynamics.names)))
+            if fitted.trackers[-1].jumps:  # Else the suspects were passing ones, which the noise levels must cover.
+                break
+        return fitted
 
-    def with_readings(self, readings: Readings, label: Label) -> TrackedMachine:
+    def with_readings(self, readings: Readings, clock: Clock, label: Label) -> TrackedMachine:
         """The same fit on other rows, with the filter taken back to before the first reading that they change."""
         history, shared = self.history.changed(readings, self.rules)
-        warn_of_glitches(int((history.kinds == GLITCH).sum() - (self.history.kinds == GLITCH).sum()), of_machine(label))
+        warn_of_rows(self.rules, readings, history.kinds, self.history.kinds, clock, label)
         return replace(self, history=history, trackers=tuple(each for each in self.trackers if each.done <= shared))
 
     def followed(self, physics: Physics | None, label: Label) -> TrackedMachine:
@@ -216,6 +223,16 @@ class TrackedMachine:
             trackers=tuple(replace(each, jumps=[Jump(*jump) for jump in each.jumps]) for each in trackers),
             known=state["known"] and Known(*map(_loaded, state["known"])),
         )
+
+
+def _suspects(machine: TrackedMachine, response: ResponseMap) -> list[Jump]:
+    """The jumps that were found, or else the greatest surprise: a step may have swollen the disturbance enough to hide."""
+    assert machine.known is not None
+    jumps, (mean, variance) = machine.trackers[-1].jumps, machine.known.predicted.T
+    surprise = np.abs(response.link(machine.history.steady.values[:, 0]) - mean) / np.sqrt(variance)
+    if jumps or surprise.max() < math.sqrt(2 * math.log(len(mean))) + 0.5:
+        return jumps
+    return [Jump(int(surprise.argmax()), 0, STEP**2)]
 
 
 def _representative(posterior: Posterior, count: int) -> Tensor:

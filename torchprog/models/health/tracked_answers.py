@@ -16,7 +16,6 @@ from torchprog.models.health.forecast import Outlook
 from torchprog.models.health.groundwork import scaled_gaps
 from torchprog.models.health.response import ResponseMap
 from torchprog.models.health.tracked import TrackedMachine
-from torchprog.preparation.steady import count_kinds
 from torchprog.reading.logclock import Clock
 from torchprog.statespace.dynamics import SlowDynamics
 from torchprog.statespace.excess import Mixture, Relative
@@ -31,9 +30,10 @@ _SLOW_ERROR = 0.0025
 
 class TrackedHealth(Health):
     _leans_on = "the map that was learned on the way"
+    finds_steps = True
 
     def __init__(self, machine: TrackedMachine, physics: Physics | None, clock: Clock, wording: Wording) -> None:
-        super().__init__(machine, machine.history.steady, count_kinds(machine.history.kinds), clock, wording)
+        super().__init__(machine, machine.history, clock, wording)
         assert machine.known is not None
         self._machine, self._known, self._tracker = machine, machine.known, machine.trackers[-1]
         self._map = ResponseMap(physics, **machine.response)
