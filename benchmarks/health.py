@@ -1,10 +1,15 @@
-"""HealthModel's figures: `simulated` runs with a known excess, the `field` logs, and the `gibbs` sampler's time."""
+"""HealthModel's figures.
+
+`year`, `onset` and `steps` use simulated years, `simulated` uses summers, and `field` two real logs. `speed` and
+`gibbs` give times.
+"""
 
 import argparse
 import os
 import subprocess
 import sys
 import time
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,6 +20,8 @@ from scipy.optimize import brentq
 
 from torchprog.data.chiller_simulation import simulate_chiller
 from torchprog.data.healthlog import HealthLog, Readings
+from torchprog.data.year_simulation import simulate_year
+from torchprog.errors import DataWarning
 from torchprog.models.health import HealthModel
 
 CONFIGS = Path(__file__).parents[1] / "configs"
@@ -65,10 +72,125 @@ def score(log):
 
 def simulated(arguments):
     for name in ("weather", "hidden drift"):
-        start, seeds = time.process_time(), range(arguments.first_seed, arguments.first_seed + arguments.runs)
+        start, seeds = time.process_time(), seeds_of(arguments)
         runs = pd.DataFrame([score(scenario(name, seed, arguments.machines)) for seed in seeds]).astype(float)
         print(f"\n{name}: {len(runs)} runs, {(time.process_time() - start) / len(runs):.1f} s of CPU each")
         print(runs.agg(["mean", "max"]).T.round(4).to_string(), flush=True)
+
+
+def as_log(frame):
+    _, response, *conditions, _ = frame.columns
+    return HealthLog.from_frame(
+        frame, **({} if response == "power" else {"response": response, "conditions": conditions})
+    )
+
+
+def fitted(log, **options):
+    """On the first 45 days."""
+    return HealthModel(**options).fit(as_log(log[log.time < log.time[0] + pd.Timedelta(days=45)]))
+
+
+def replay(model, log, as_known=True):
+    """The health over the whole log, and its table with each row's `day` and `error`."""
+    health = model.predict(as_log(log))
+    frame = health.to_frame(as_known)
+    truth = log.set_index("time").true_excess[frame.time].to_numpy()
+    covered = (frame.excess_power_lo <= truth) & (truth <= frame.excess_power_hi)
+    day = (frame.time - log.time[0]) / pd.Timedelta(days=1)
+    return health, frame.assign(day=day, error=frame.excess_power - truth, covered=covered)
+
+
+def seeds_of(arguments):
+    return range(arguments.first_seed, arguments.first_seed + arguments.runs)
+
+
+def show(title, rows):
+    print(f"\n{title}", pd.DataFrame(rows).astype(float).agg(["min", "mean", "max"]).T.round(4), sep="\n", flush=True)
+
+
+def year(arguments):
+    """Each seed is another machine, climate and start date. Wear of 8% passes the threshold on day 237.5."""
+    for machine in ("chiller", "fan", "exchanger"):
+        rows = []
+        for seed in seeds_of(arguments):
+            log, worn = (simulate_year(machine, first_day=seed * 97 % 365, wear=x, seed=seed) for x in (0, 0.08))
+            model, whole = fitted(log), HealthModel().fit(as_log(log)).to_frame()
+            (health, daily), (_, wear) = replay(model, log), replay(model, worn)
+            rows.append(
+                {
+                    "alarms, whole": (whole.p_degraded > 0.9).mean(),
+                    "alarms, daily": (daily.p_degraded > 0.9).mean(),
+                    "worst excess, whole": whole.excess_power.abs().max(),
+                    "worst excess after day 45, daily": daily.error[daily.day > 45].abs().max(),
+                    "coverage, daily": daily.covered.mean(),
+                    "false steps": len(health.steps()),
+                    "final wear": wear.excess_power[wear.day > 350].mean(),
+                    "days to a lasting alarm": wear.day[wear.p_degraded <= 0.9].max() - 237.5,
+                    "coverage of the wear": wear.covered[wear.day > 200].mean(),
+                }
+            )
+        show(machine, rows)
+
+
+def onset(arguments):
+    """Fitted in midwinter. Wear of 8% then grows over the very months in which the machine meets new conditions."""
+    for name, minutes in {"readings every 15 minutes": 15, "daily means only": 1440}.items():
+        for machine in ("chiller", "fan"):
+            rows = []
+            for seed in seeds_of(arguments):
+                healthy, worn = (simulate_year(machine, days=230, wear=x, ramp=(80, 180), seed=seed) for x in (0, 0.08))
+                model = fitted(healthy, interval=max(minutes, 60))
+                (_, before), (_, after) = replay(model, healthy), replay(model, worn)
+                found = after.excess_power - before.excess_power
+                truth = after.excess_power - after.error
+                rows.append(
+                    {
+                        "share absorbed, day 130": 1 - (found / truth)[after.day.between(125, 135)].mean(),
+                        "share absorbed, day 220": 1 - (found / truth)[after.day > 210].mean(),
+                        "days to a lasting alarm": after.day[after.p_degraded <= 0.9].max() - 117.5,
+                        "coverage": after.covered[after.day > 80].mean(),
+                    }
+                )
+            show(f"{machine}, {name}", rows)
+
+
+def steps(arguments):
+    """One step on day 100, while wear grows by 0.04% a day."""
+    rows = {size: [] for size in (0.02, 0.04, -0.08, 0.2)}
+    for seed in seeds_of(arguments):
+        options = {"days": 110, "first_day": seed * 97 % 365, "wear": 0.044, "ramp": (0, 110), "seed": seed}
+        model = fitted(simulate_year(**options))
+        for size, results in rows.items():
+            log = simulate_year(steps=[(100, size)], **options)
+            health, frame = replay(model, log)
+            found, ahead = health.steps(), health.forecast(horizon=30).to_frame().excess_power
+            hours = (found.time - log.time[0]) / pd.Timedelta(hours=1) - 2400
+            near, error = hours.abs() < 48, frame.error - frame.error[frame.day.between(95, 100)].mean()
+            results.append(
+                {
+                    "found": near.any(),
+                    "others": (~near).sum(),
+                    "error of the date, hours": hours[near].abs().max(),
+                    "error of the size": (found["size"][near] - size).abs().max(),
+                    "days until within a point": max(frame.day[error.abs() > 0.01].max() - 100, 0),
+                    "forecast rise in 30 days (true 0.012)": ahead.iloc[-1] - ahead[0],
+                }
+            )
+    for size, results in rows.items():
+        show(f"A step of {size:+.0%}", results)
+
+
+def speed(_):
+    log = simulate_year(days=3 * 365 + 1, seed=1000)
+    for name, options in {"the default": {}, "surface=False": {"surface": False}}.items():
+        start = time.process_time()
+        HealthModel(**options).fit(log[: 365 * 96]).to_frame()
+        print(f"A year's fit and table, {name}: {time.process_time() - start:.1f} s")
+        for days in (45, 365, 3 * 365):
+            model, start = fitted(log, **options).update(log[: days * 96]), time.process_time()
+            health = model.update(log[days * 96 : (days + 1) * 96]).predict()
+            health.summary(), health.forecast()
+            print(f"  One more day after {days}, with summary and forecast: {time.process_time() - start:.2f} s")
 
 
 def field(_):
@@ -116,11 +238,12 @@ def gibbs(_):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (simulated, field, gibbs)}
+    parts = {part.__name__: part for part in (year, onset, steps, simulated, field, speed, gibbs)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--runs", type=int, default=50)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--machines", nargs="+", default=["gordon_ng", "three_state"])
     arguments = parser.parse_args()
+    warnings.simplefilter("ignore", DataWarning)
     parts[arguments.part](arguments)

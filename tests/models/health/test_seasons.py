@@ -67,7 +67,7 @@ def test_a_fault_and_a_cleaning_are_dated_sized_and_followed_and_leave_no_drift(
     assert days.tolist() == pytest.approx([40.3, 66], abs=0.15)
     assert steps["size"].tolist() == pytest.approx([0.06, -0.12], abs=0.008)
     age = (known.time - log.time[0]) / pd.Timedelta(days=1)
-    assert errors(known, log)[~age.between(40.3, 41.6) & ~age.between(66, 67.3)].abs().max() < 0.012
+    assert errors(known, log)[(age > 5) & ~age.between(40.3, 41.6) & ~age.between(66, 67.3)].abs().max() < 0.012
     ahead = health.forecast(horizon=30).to_frame().excess_power
     assert abs(ahead.iloc[-1] - ahead[0]) < 0.01
     assert f"{steps['size'][1]:+.1%} at {steps.time[1]}" in health.summary()

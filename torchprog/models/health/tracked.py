@@ -226,7 +226,7 @@ class TrackedMachine:
 
 
 def _suspects(machine: TrackedMachine, response: ResponseMap) -> list[Jump]:
-    """The jumps that were found, or else the greatest surprise: a step may have swollen the disturbance enough to hide."""
+    """The jumps that were found, or else the greatest surprise: a step may hide in the disturbance that it swells."""
     assert machine.known is not None
     jumps, (mean, variance) = machine.trackers[-1].jumps, machine.known.predicted.T
     surprise = np.abs(response.link(machine.history.steady.values[:, 0]) - mean) / np.sqrt(variance)
