@@ -134,12 +134,14 @@ def year(arguments):
 
 def onset(arguments):
     """Fitted in midwinter. Wear of 8% then grows over the very months in which the machine meets new conditions."""
-    for name, minutes in {"readings every 15 minutes": 15, "daily means only": 1440}.items():
+    forms = {"every 15 minutes": (15, 60), "one reading a day": (1440, 60), "daily means": (15, 1440)}
+    for name, (minutes, interval) in forms.items():
         for machine in ("chiller", "fan"):
             rows = []
             for seed in seeds_of(arguments):
-                healthy, worn = (simulate_year(machine, days=230, wear=x, ramp=(80, 180), seed=seed) for x in (0, 0.08))
-                model = fitted(healthy, interval=max(minutes, 60))
+                options = {"days": 230, "minutes": minutes, "first_day": 0.5, "ramp": (80, 180), "seed": seed}
+                healthy, worn = (simulate_year(machine, wear=x, **options) for x in (0, 0.08))
+                model = fitted(healthy, interval=interval)
                 (_, before), (_, after) = replay(model, healthy), replay(model, worn)
                 found = after.excess_power - before.excess_power
                 truth = after.excess_power - after.error

@@ -29,6 +29,9 @@ STEP, _TURN = 0.15, 0.003
 # The candidates: so many steps, over about two of `Watch.lasting`, and so many turns, one in each.
 _STEPS, _TURNS = 60, 24
 _FEWEST = 3
+# Where the errors have been this many times their expected variance, over about so many readings, the noise and the
+# disturbance grow with them. A map that fails in a new season then widens the interval, and is not read as steps.
+_RESTLESS, _RECENT = 1.4, 100
 
 
 class Watch(NamedTuple):
@@ -85,6 +88,8 @@ class Tracker:
         shown: The health that each recent reading showed by itself, in a ring.
         jumps: Those that were accepted.
         sizes: For each step among them, the mean and variance of its size, as last known.
+        unrest: The recent variance of the errors over the fitted one, by their differences, which a step spares.
+        surprise: The last error, in standard deviations.
     """
 
     done: int
@@ -96,6 +101,8 @@ class Tracker:
     shown: Floats
     jumps: list[Jump]
     sizes: list[tuple[float, float]]
+    unrest: float = 1.0
+    surprise: float = 0.0
 
     @classmethod
     def start(cls, first: Floats, features: int, watch: Watch) -> Tracker:
@@ -122,6 +129,10 @@ class Tracker:
             cov[:k] = transition @ cov[:k]
             cov[:k, :k] = cov[:k, :k] @ transition.T + moves.state_noise[gap, 0]
             cov[k:, :k] = cov[:k, k:].T
+            growth, fresh = max(self.unrest / _RESTLESS, 1), moves.state_noise[gap, 0, -1, -1] * watch.passing[-1]
+            if growth > 1:
+                known.shock[t] = (growth - 1) * fresh
+                cov[k - 1, k - 1] += known.shock[t]
             if self.done % stride == 0:
                 self._propose(self.done // stride % _STEPS, 0, times[t])
             if self.done % watch.readings == 0:
@@ -134,13 +145,17 @@ class Tracker:
 
             cross, predicted, effects = cov @ h, float(h @ mean), traces @ h
             own, error = float(cross @ h), y - predicted
-            known.predicted[t] = predicted, (expected := own + usual * rows.spread[t])
+            known.predicted[t] = predicted, (expected := own + growth * usual * rows.spread[t])
             variance = max(expected, (error / _FARTHEST) ** 2)
-            if variance > expected and (fresh := moves.state_noise[gap, 0, -1, -1] * watch.passing[-1]):
-                known.shock[t] = shock = (variance - expected) * fresh / (fresh + expected - own)
+            surprise, shock = error / variance**0.5, 0.0
+            self.unrest += (growth * (surprise - self.surprise) ** 2 / 2 - self.unrest) / _RECENT
+            self.surprise = surprise
+            if variance > expected:
+                shock = (variance - expected) * fresh / (fresh + usual * rows.spread[t])
+                known.shock[t] += shock
                 cov[k - 1, k - 1] += shock
                 cross[k - 1] += shock
-            known.spread[t] = (variance - own - known.shock[t]) / usual
+            known.spread[t] = (variance - own - shock) / usual
             self.shown[self.done % len(self.shown)] = lasting @ mean[:k] + error
             mean += cross * (error / variance)
             dger(-1 / variance, cross, cross, a=cov.T, overwrite_a=True)

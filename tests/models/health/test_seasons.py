@@ -1,11 +1,13 @@
 """The default model on machines whose maps no physics of ours made, through new seasons, steps and daily use."""
 
 import copy
+import warnings
 from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from pandas.testing import assert_frame_equal
 
 import torchprog as tp
@@ -184,3 +186,24 @@ def test_an_old_file_keeps_the_papers_model_and_takes_new_readings(request, vers
     assert_frame_equal(after[:10], before, atol=1e-8)
     with pytest.raises(NotAvailableError, match="no steps"):
         model.predict().steps()
+
+
+def test_physics_that_gives_no_power_in_another_season_does_no_harm():
+    rng, hours = np.random.default_rng(0), np.arange(80 * 24)
+    outdoor = np.interp(hours, [480, 1600], [0, -12]) + 2 * np.sin(hours / 3.82) + np.sin(hours / 31)
+    part = 0.75 + 0.03 * outdoor + 0.06 * np.sin(hours / 7)
+    power = 200 * np.exp(0.03 * outdoor + 2.5 * (part - 0.75)) * rng.normal(1, 0.005, len(hours))
+    time = pd.Timestamp("2025-08-01") + pd.to_timedelta(hours, "h")
+    log = pd.DataFrame({"time": time, "power": power, "load": 1400 * part, "t_cond": 299 + outdoor, "t_evap": 280})
+    health = tp.HealthModel(physics="gordon_ng").fit(log[:480]).predict(log)
+    physics = health._map.physics
+    assert physics(0 * physics.origin, torch.tensor(log.iloc[:, 2:].to_numpy())).min() < 0
+    assert health.steps().empty and health.to_frame(as_known=True).excess_power.abs().max() < 0.015
+
+
+def test_errors_that_grow_after_the_fit_widen_the_intervals(model):
+    log = months(days=60)
+    log.loc[1500:, "power"] *= np.random.default_rng(0).normal(1, 0.025, len(log) - 1500)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        late = model.predict(log).one_step()[-400:]
+    assert late.power.between(late.predicted_lo, late.predicted_hi).mean() > 0.85

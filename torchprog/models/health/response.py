@@ -34,7 +34,8 @@ class ResponseMap:
         scaling: The arguments of the `ScaledPhysics`, or without physics just the `scale`.
         surface: The fields of the `Surface`.
         logarithmic: Which link.
-        centre: Without physics, the linked response at the reference conditions.
+        centre: The linked response at the reference conditions, if the physics is absent or is taken as a `trend`.
+        trend: Coefficients of the surface that stand in for the physics, or None.
     """
 
     def __init__(
@@ -45,7 +46,9 @@ class ResponseMap:
         surface: dict[str, Any],
         logarithmic: bool,
         centre: float,
+        trend: list[float] | None = None,
     ) -> None:
+        self.trend = trend
         self.physics = None if physics is None else ScaledPhysics(physics, **scaling)
         self.name = NO_PHYSICS if physics is None else physics.name
         self.names, self.scaling, self.surface = names, scaling, Surface(**surface)
@@ -61,19 +64,33 @@ class ResponseMap:
         response, conditions, centre = values[:, 0], values[:, 1:], 0.0
         if physics is None:
             scaling: dict[str, Any] = {"scale": size or float(np.median(response))}
-            y, features = response / scaling["scale"], surface.features(conditions)
-            y, mean = np.log(y) if size is None else y, features.mean(0)
-            gram = (features - mean).T @ (features - mean) + 1e-3 * np.eye(len(mean))
-            centre = float(y.mean() - mean @ np.linalg.solve(gram, (features - mean).T @ y))
+            y = response / scaling["scale"]
+            centre = _regression(surface.features(conditions), np.log(y) if size is None else y)[0]
         else:
             given, reference = (conditions_for(physics, names, x) for x in (conditions, np.array(surface.reference)))
             scaling = ScaledPhysics.fit(physics, given, torch.tensor(response), reference).arguments()
             scaling["scale"] = size or scaling["scale"]
         return cls(physics, names, scaling, surface._asdict(), size is None, centre)
 
+    def smoothed(self, conditions: Floats) -> ResponseMap:
+        """The same with a chiller's physics taken as the polynomial that matches it over these conditions.
+
+        Fitted on a summer, such physics may give no power at all in winter, and no smooth surface could mend that.
+        """
+        if self.physics is None or self.physics.physics.function not in CHILLERS.values():
+            return self
+        features = self.surface.features(conditions)[:, : -self.surface.hinges]
+        centre, trend = _regression(features, self.expected(conditions)[0])
+        return ResponseMap(self.physics.physics, **self.arguments() | {"centre": centre, "trend": trend.tolist()})
+
     def arguments(self) -> dict[str, Any]:
         """All that builds this again, but for the physics."""
-        shape = {"surface": self.surface._asdict(), "logarithmic": self.logarithmic, "centre": self.centre}
+        shape = {
+            "surface": self.surface._asdict(),
+            "logarithmic": self.logarithmic,
+            "centre": self.centre,
+            "trend": self.trend,
+        }
         return {"names": self.names, "scaling": self.scaling} | shape
 
     def link(self, response: Floats) -> Floats:
@@ -88,6 +105,8 @@ class ResponseMap:
         slopes[:, 1:] = _MOST_TILT * np.tanh(slopes[:, 1:] / _MOST_TILT)
         if self.physics.physics.function in CHILLERS.values():
             slopes[:, 0] = 1  # A chiller's physics can scale its power only over the conditions that it was fitted on.
+        if self.trend is not None:
+            value = self.centre + self.surface.features(conditions)[:, : len(self.trend)] @ self.trend
         return value, slopes
 
     def rows(self, values: Floats, spread: Floats, passing: Floats) -> Rows:
@@ -119,3 +138,11 @@ class ResponseMap:
         if not self.logarithmic:
             return value
         return (_LEAST_RESPONSE * (1 + torch.nn.functional.softplus(value / _LEAST_RESPONSE - 1))).log()
+
+
+def _regression(features: Floats, y: Floats) -> tuple[float, Floats]:
+    """The intercept and the coefficients, under their prior and a rough fit."""
+    mean = features.mean(0)
+    gram = (features - mean).T @ (features - mean) + 1e-5 * len(y) * np.eye(len(mean))
+    coefficients = np.linalg.solve(gram, (features - mean).T @ y)
+    return float(y.mean() - mean @ coefficients), coefficients

@@ -146,7 +146,7 @@ class TrackedMachine:
             each.name: density(learner(each, _FOR_PHYSICS, [], bent=False).run(trainer).log_likelihood)
             for each in maps[: len(candidates)]
         }
-        response = max(maps, key=lambda each: scores.get(each.name, 0))
+        response = max(maps, key=lambda each: scores.get(each.name, 0)).smoothed(values[:, 1:])
         physics = None if response.physics is None else response.physics.physics
         frame = frame._replace(states=response.count)
 
