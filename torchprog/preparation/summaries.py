@@ -4,7 +4,6 @@ import numpy as np
 
 from torchprog.arrays import Floats, Integers
 from torchprog.data.fleet import Fleet
-from torchprog.reading.alarms import Alarms
 
 # Times are in mean lifetimes. Windows reach back from the latest reading, widest first.
 _WINDOWS = (np.inf, 0.6, 0.3, 0.15, 0.06, 0.02)
@@ -14,6 +13,7 @@ _STALE = 0.3  # A sensor with no reading in this window has fallen silent.
 _LAGS = (0.05, 0.25)  # Over which recent changes are taken.
 _LATEST = 8  # So many readings make a recent mean.
 _ALARM_WINDOWS = (0.05, 0.5)
+_TICKS_IN_AN_HOUR = 3600e6  # Dates are held in microseconds.
 _NEAR, _SLOW = 0.05, 0.15  # The least distance to a limit and speed towards it, in the sensor's standard deviations.
 
 LEVELS = len(_WINDOWS)
@@ -121,11 +121,22 @@ def recent_changes(fleet: Fleet, index: Integers, age: Floats) -> Floats:
     return np.column_stack([stale, *columns])
 
 
-def alarm_recency(alarms: Alarms, index: Integers, age: Floats) -> Floats:
-    """The time since each code came and since any did, and how often each came in two windows. (rows, features)."""
-    since = np.round(alarms.since(index, age) * 2**24) / 2**24
-    counts = [alarms.within(index, age, 0.99973 * window) for window in _ALARM_WINDOWS]
-    return np.hstack([since, since.min(1, keepdims=True, initial=np.inf), *counts])
+def alarm_recency(fleet: Fleet, index: Integers, age: Floats) -> Floats:
+    """What the alarms have done lately. Shape (rows, features).
+
+    That is the time since each code came and since any did, how often each came in two windows, and, where times are
+    dates, the hour of the day of the latest: an alarm at the start of a shift may mean something else than at night.
+    """
+    if (alarms := fleet.alarms) is None:
+        return np.empty((len(index), 0))
+    since = alarms.since(index, age)
+    latest = since.min(1, initial=np.inf)
+    columns = [np.round(np.column_stack([since, latest]) * 2**24) / 2**24]
+    columns += [alarms.within(index, age, 0.99973 * window) for window in _ALARM_WINDOWS]
+    if fleet.installed is not None:
+        ticks = alarms.origin[index] + (age - np.where(latest < np.inf, latest, np.nan)) * alarms.ticks_per_unit
+        columns.append(np.floor((ticks / _TICKS_IN_AN_HOUR + 0.01) % 24))
+    return np.column_stack(columns)
 
 
 def _count_up_to(fleet: Fleet, index: Integers, age: Floats) -> Integers:

@@ -11,14 +11,14 @@ from scipy.sparse import csr_array
 
 from torchprog.arrays import Floats, Integers, Mask
 
-_DEPTH = 4
+_DEPTH = 5
 _LEVELS = 48  # Of a feature, at most.
-_MOST_TREES = 150
+_MOST_TREES = 100
 _PATIENCE = 10
-_RATE = 0.15
-_PRIOR_EVENTS = 4.0  # Imagined in each leaf, as many seen as expected.
+_RATE = 0.25
+_PRIOR_EVENTS = 3.0  # Imagined in each leaf, as many seen as expected.
 _LEAST_GAIN = 1.0  # Of a split, in log likelihood.
-_LEAST_TRIED = 8  # Of the features, for each tree. Where there are many, a third are tried.
+_LEAST_TRIED = 14  # Of the features, for each tree. Where there are many, a third are tried.
 
 
 class Trees(NamedTuple):

@@ -65,8 +65,15 @@ class Hazard(Folded):
 
 
 def _features(fleet: Fleet, index: Integers, age: Floats) -> Floats:
-    columns = [age[:, None], fleet.covariate_values[index], recent_changes(fleet, index, age)]
-    if fleet.alarms:
-        columns.append(alarm_recency(fleet.alarms, index, age))
+    columns = [age[:, None], _covariates(fleet)[index], recent_changes(fleet, index, age)]
+    columns.append(alarm_recency(fleet, index, age))
     # What is unknown lies below all else, and what never came above it.
     return np.nan_to_num(np.hstack(columns), nan=-1e30, posinf=1e30, neginf=-1e30)
+
+
+def _covariates(fleet: Fleet) -> Floats:
+    """With an indicator of each text covariate's commonest level too, which a tree could else reach only by exclusion."""
+    kinds = np.array([name.rpartition("=")[0] for name in fleet.covariates])
+    # A standardised indicator is positive where it holds, and zero where the level is unknown.
+    commonest = [(fleet.covariate_values[:, kinds == kind] < 0).all(1) for kind in np.unique(kinds) if kind]
+    return np.column_stack([fleet.covariate_values, *commonest])
