@@ -186,10 +186,14 @@ class HeldOut:
         before, after = survival_at(grid, survival, grid.new_tensor(self.bounds)).unbind(-1)
         return after.lerp(before, grid.new_tensor(self._draws))
 
-    def errors(self, grid: Tensor, survival: Tensor) -> Tensor:
-        """Terms whose squares sum to each prediction's CRPS, linear in the curves. Shape (..., predictions, terms)."""
+    def errors(self, grid: Tensor, survival: Tensor, soon: float = math.inf) -> Tensor:
+        """Terms whose squares sum to each prediction's CRPS, linear in the curves. Shape (..., predictions, terms).
+
+        Horizons well beyond `soon` count less and less, which leaves the score proper.
+        """
         predicted = survival_at(grid, survival, grid.new_tensor(self._horizons))
-        return (predicted - grid.new_tensor(self._alive)) * grid.new_tensor(self._weight).sqrt()
+        weight = self._weight / (1 + self._horizons / soon) ** 2
+        return (predicted - grid.new_tensor(self._alive)) * grid.new_tensor(weight).sqrt()
 
     def crps(self, grid: Tensor, survival: Tensor) -> Tensor:
         """The Brier score integrated over horizons, weighted against censoring (Graf et al., 1999).

@@ -1,5 +1,6 @@
 """Mixing survival curves by weights that depend on the stage of life, and recalibrating the mixture."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ _LOOKS = 3.0  # All predictions of a unit tell as much about calibration as so m
 _SHARPNESS_SPREAD = 0.25  # Of the prior on its logarithm, overall. Stages differ by half of that.
 _RARE = 0.5  # Failures are rare where a smaller share of the units has failed.
 _AT_RISK = 0.9  # The level of survival that sets the stages there.
+_SOON = 0.1  # Of a typical record.
 _LAST_STRETCH = 0.08  # The share of the predictions that are nearest to a limit.
 _TOO_NARROW = 0.95  # A power above this changes a 90% interval's coverage by less than a point and a half.
 
@@ -118,13 +120,16 @@ def fit_anchored_pool(
         The pool, and the weights by which to judge it: those that were found without each prediction's unit.
     """
     held = held.redrawn(curves)
-    errors = torch.stack([held.errors(*curve) for curve in curves], 1)
+    # Where few units are at risk at a time, the question is which fail next, not when the others will.
+    soon = _SOON * float(np.average(held.running.age + held.rul, weights=held.weight)) if held.graded else math.inf
+    errors = torch.stack([held.errors(*curve, soon) for curve in curves], 1)
     products = errors @ errors.mT
     pool = _staged(held, curves, products.sum(0).diagonal(), anchor if by_limit else None)
     nearness = pool.nearness(*curves[pool.leader])
     weights, unseen = weigh(held, products, nearness, anchor, seed)
     at_end = torch.stack([survival_at(*curve, errors.new_tensor(held.bounds)) for curve in curves], -1)
-    sharpness = _sharpness(held, (at_end * (nearness @ weights)[:, None]).sum(-1), nearness)
+    chosen = 1.0 if anchor is None else min(1.0, 4 * float(1 - weights[:, anchor].mean()))
+    sharpness = _sharpness(held, (at_end * (nearness @ weights)[:, None]).sum(-1), nearness, chosen)
     return pool._replace(weights=weights, sharpness=sharpness), unseen
 
 
@@ -157,7 +162,7 @@ def _staged(held: HeldOut, curves: Sequence[Curve], scores: Tensor, passage: int
     return Pool(leader, stages, stages.new_ones(len(stages), 1), torch.ones_like(stages), level)
 
 
-def _sharpness(held: HeldOut, at_end: Tensor, nearness: Tensor) -> Tensor:
+def _sharpness(held: HeldOut, at_end: Tensor, nearness: Tensor, chosen: float) -> Tensor:
     """The powers under which the outcomes are likeliest, from the survival at their bounds (predictions, 2)."""
     # A failure that no member foresaw counts as a clear miss, but cannot outvote the other units.
     (before, odds), failed = at_end.logit(1e-4).T, at_end.new_tensor(held.failed)
@@ -180,7 +185,7 @@ def _sharpness(held: HeldOut, at_end: Tensor, nearness: Tensor) -> Tensor:
     optimizer.step(loss)
     # The predictions that judge the power also chose the weights, which flatters them by about one failure's worth.
     # Where failures are rare the power is pinned far more closely, and a slight change of it multiplies a small risk.
-    flattery = np.average(held.failed, weights=held.weight) / max(held.failures, 2)
+    flattery = chosen * np.average(held.failed, weights=held.weight) / max(held.failures, 2)
     return (logs[0] + logs[1:] - flattery).exp().detach()
 
 

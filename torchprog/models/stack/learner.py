@@ -16,6 +16,7 @@ from torchprog.curves import survival_at
 from torchprog.data.fleet import Fleet
 from torchprog.errors import DataError
 from torchprog.models.stack.folded import Folded, horizon_grid
+from torchprog.preparation.counters import counter_scales, on_log_scale
 from torchprog.preparation.spikes import noise_levels, spike_limits, without_spikes
 from torchprog.preparation.summaries import fill_silent, moments, summarise, towards_limits
 from torchprog.survival.lifetimes import Lifetimes
@@ -67,14 +68,15 @@ class HistoryLearner(Folded):
         held, positions = held_out(fleet, self.seed)
         self._prior = lifetimes_of(fleet, 1, self.seed)
         self._grid = horizon_grid(0.05, 2.5 * fleet.age.max())
-        self._limits = spike_limits(fleet)
+        self._limits, self._counters = spike_limits(fleet), counter_scales(fleet)
         lives = dated(fleet, self.seed)
         index, age = _choose_readings(lives, self.seed)
         rul, failed, usable = lives.age[index] - age, fleet.failed[index], self._usable_rows(fleet, index)
         bounds = (np.column_stack([fleet.sound, fleet.age])[index] - age[:, None]).clip(0)
         summaries, others = self._summarise(fleet, index, age)
         self._moments = moments(summaries)
-        summaries, noise = fill_silent(summaries, *self._moments), noise_levels(fleet).clip(0.01)
+        summaries = fill_silent(summaries, *self._moments)
+        noise = np.where(np.isnan(self._counters[0]), noise_levels(fleet).clip(0.01), 1)
         self._indices = np.stack([_health_indices(summaries[r], rul[r], failed[r], noise) for r in usable])
         features = self._features(summaries, np.hstack([others, towards_limits(fleet, summaries)]))
         current = _time_current(index, age, rul)
@@ -114,12 +116,14 @@ class HistoryLearner(Folded):
         return np.round(np.stack(each).clip(-1e6, 1e6) * 2**12).astype(np.float32) / 2**12
 
     def _summarise(self, fleet: Fleet, index: Integers, age: Floats) -> tuple[Floats, Floats]:
-        summaries, ages = summarise(replace(fleet, values=without_spikes(fleet, self._limits)), index, age)
+        values = on_log_scale(without_spikes(fleet, self._limits), self._counters)
+        summaries, ages = summarise(replace(fleet, values=values), index, age)
         return summaries, np.hstack([ages, fleet.covariate_values[index]])
 
     def _state(self) -> dict[str, Any]:
         return {
             "arrays": [torch.from_numpy(each) for each in (self._limits, self._indices, *self._moments)],
+            "counters": torch.from_numpy(self._counters),
             "grid": self._grid,
             "prior": self._prior._asdict(),
             "pool": self._pool._asdict() if self._pool else None,
@@ -129,6 +133,7 @@ class HistoryLearner(Folded):
     def _restore(self, state: dict[str, Any]) -> None:
         self._limits, self._indices, mean, covariance = (each.numpy() for each in state["arrays"])
         self._moments = mean, covariance
+        self._counters = state["counters"].numpy() if "counters" in state else np.full((2, len(self._limits)), np.nan)
         self._grid, self._prior, self._learned = state["grid"], Lifetimes(**state["prior"]), state["learned"]
         self._pool = Pool(**state["pool"])
 

@@ -92,7 +92,7 @@ MEMBERS = {
     "FirstPassage": Seat(FirstPassage, lambda fleet: bool(fleet.limits)),
     "Forest": Seat(Forest, _has_sensors),
     "Network": Seat(Network, _suits_flexible),
-    "Regression": Seat(Regression, _has_curves),
+    "Regression": Seat(Regression, _suits_flexible),
     "Hazard": Seat(Hazard, _suits_hazard),
     "Covariates": Seat(Covariates, _suits_covariates),
     "AgeOnly": Seat(AgeOnly, lambda fleet: bool(fleet.failed.any())),
