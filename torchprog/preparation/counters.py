@@ -1,4 +1,4 @@
-"""Counters that are mostly at rest. Their first steps tell as much as their later thousands, so they go on a log scale."""
+"""Counters that are mostly at rest. Their first steps tell as much as their later thousands: they go on a log scale."""
 
 import numpy as np
 

@@ -104,8 +104,18 @@ class JointModel(Model):
     def _train(self, fleet: TrainingFleet, guess: Tensor, trainer: L.Trainer | None, earlier: Any) -> None:
         """Set `parts`, from each unit's starting probability of each mode, and perhaps from `earlier` parts."""
 
+    def _predicts_better(self, found: Assignment, plain: Assignment) -> bool:
+        """Whether the modes that stand apart among the failures are worth keeping beside the labelled ones."""
+        return True
+
     def _fit(self, fleet: TrainingFleet, trainer: L.Trainer | None) -> None:
         found = assign_modes(fleet, self.modes, self.seed)
+        named = max(len(np.unique(fleet.mode[fleet.mode != UNLABELLED])), 1)
+        if self.modes == "auto" and len(found.labels) > named:
+            plain = assign_modes(fleet, named, self.seed)
+            better = self._predicts_better(found, plain)
+            # Unlike processors may break a near tie differently.
+            found = found if (trainer.strategy.broadcast(better) if trainer else better) else plain
         self._sizes = self._choose_sizes(len(fleet), min(found.profile["failures"]) >= _MANY_FAILURES)
         self._adopt(found, trainer, None)
 

@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from sklearn.cluster import KMeans
 from sklearn.mixture import GaussianMixture
 
-from torchprog.arrays import Floats, Integers
+from torchprog.arrays import Floats, Integers, Mask
 from torchprog.data.fleet import UNLABELLED, Fleet, Label
 from torchprog.errors import DataError, OptionError
 from torchprog.models.base import check_count
@@ -61,7 +61,8 @@ def assign_modes(fleet: TrainingFleet, modes: Modes, seed: int) -> Assignment:
     labels = [fleet.modes[code] for code in used]
     codes = np.where(fleet.mode == UNLABELLED, UNLABELLED, np.searchsorted(used, fleet.mode))
     chosen = _sample_of(fleet.failed, seed)
-    phases, given = phase_means(fleet.select(chosen)), codes[chosen]
+    failures, given = fleet.select(chosen), codes[chosen]
+    phases = phase_means(failures)
     if modes != "auto" and not len(labels) <= modes <= len(labels) + max((given == UNLABELLED).sum(), not labels):
         raise OptionError(
             f"modes={modes} does not fit a fleet with the labelled modes {labels} and "
@@ -70,7 +71,12 @@ def assign_modes(fleet: TrainingFleet, modes: Modes, seed: int) -> Assignment:
     groups = given
     if (given == UNLABELLED).any():
         points = _signatures(phases, fleet.age[chosen])
-        groups = _anchor(points, _cluster(points, modes, seed), given, len(labels), modes)
+        whole = _watched_throughout(failures)
+        if modes == "auto" and not whole.all():
+            clusters = _cluster_whole_records(phases, failures.age, whole, seed)
+        else:
+            clusters = _cluster(points, modes, seed)
+        groups = _anchor(points, clusters, given, len(labels), modes)
 
     count = max(groups.max() + 1, len(labels)) if modes == "auto" else modes
     names = (name for number in range(1, 2 * count + 1) if (name := f"mode_{number}") not in labels)
@@ -155,6 +161,25 @@ def _signatures(phases: Floats, life: Floats) -> Floats:
     points = np.column_stack([changes, 0.5 * phases[:, 0], np.log(life.clip(1e-6))])
     left, size, _ = np.linalg.svd(points - points.mean(0), full_matrices=False)
     return (left * size)[:, : np.clip(len(life) // 8, 2, _MOST_MODES)]
+
+
+def _watched_throughout(fleet: Fleet) -> Mask:
+    """Whether each unit was read both early and late in its life."""
+    owner, read = fleet.owner, ~np.isnan(fleet.values).all(1)
+    phase = np.searchsorted(_PHASES, fleet.times / fleet.age[owner].clip(1e-12))
+    early, late = (np.bincount(owner[read & each], minlength=len(fleet)) for each in (phase == 0, phase >= 3))
+    return (early > 0) & (late > 0)
+
+
+def _cluster_whole_records(phases: Floats, life: Floats, whole: Mask, seed: int) -> Integers:
+    """Parts of lives differ by when they were watched, so they found no mode, and join the one that ends most alike."""
+    if whole.sum() < 2 * _LEAST_UNITS:
+        return np.zeros(len(life), np.int64)
+    found = _cluster(_signatures(phases[whole], life[whole]), "auto", seed)
+    centres = np.stack([phases[whole][found == each, -1].mean(0) for each in range(found.max() + 1)])
+    clusters = np.linalg.norm(phases[:, -1, None] - centres, axis=-1).argmin(1)
+    clusters[whole] = found
+    return clusters
 
 
 def _cluster(points: Floats, modes: Modes, seed: int) -> Integers:

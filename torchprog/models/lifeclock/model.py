@@ -17,21 +17,22 @@ from torchprog.gp.clock import ClockSignals, Group, Moments
 from torchprog.models.ageonly import age_only_curves
 from torchprog.models.base import check_choice, check_count
 from torchprog.models.joint.model import JointModel, allowed_modes
-from torchprog.models.joint.modes import Modes, check_modes, split_modes
+from torchprog.models.joint.modes import Assignment, Modes, check_modes, split_modes
 from torchprog.models.lifeclock.intake import Intake, choose_intake
 from torchprog.models.lifeclock.outofbag import bootstrap, fit_trust, out_of_bag
-from torchprog.models.lifeclock.parts import SURPRISE, UNITS_PER_CALL, LifeClockParts
+from torchprog.models.lifeclock.parts import SURPRISE, UNITS_PER_CALL, LifeClockParts, surprise_in
+from torchprog.models.lifeclock.pilot import Pilot
 from torchprog.survival.baseline import BASELINES, Baseline, BaselineName
 from torchprog.survival.heads import CoxHead, Exposure, Heads
 from torchprog.survival.laplace import start_heads
 from torchprog.training.batches import sample_failures
 from torchprog.training.isolation import isolated
-from torchprog.training.stages import BATCH_UNITS, fit_heads, fit_signals, sketch_signals
+from torchprog.training.stages import BATCH_UNITS, fit_heads, fit_signals
 from torchprog.training.stream import TrainingFleet
 from torchprog.training.threads import one_thread
 
+_BEYOND_CHANCE = 2.0  # Standard errors.
 _PREDICTIONS = 1500  # About so many held-out predictions calibrate a fit.
-_PILOT_UNITS, _PILOT_PREDICTIONS, _PILOT_MEMBERS = 200, 600, 3
 
 
 @dataclass(kw_only=True, eq=False)
@@ -101,9 +102,7 @@ class LifeClock(JointModel):
         self, fleet: TrainingFleet, guess: Tensor, trainer: L.Trainer | None, earlier: LifeClockParts | None
     ) -> None:
         members, variants = self._sizes["members"], self._sizes["variants"]
-        # Where failures are rare, a fixed chance of a surprise would outweigh all that were seen.
-        share = float(np.average(fleet.failed, weights=fleet.weight))
-        self._sizes = self._sizes | {"surprise": SURPRISE * min(1.0, 5 * share)}
+        self._sizes = self._sizes | {"surprise": surprise_in(fleet)}
         parts = self._build(torch.from_numpy(fleet.age[fleet.failed])).spanning(fleet)
 
         def exposure(index: Integers) -> Exposure:
@@ -132,27 +131,31 @@ class LifeClock(JointModel):
         self._calibrate(fleet)
 
     @one_thread()
+    def _predicts_better(self, found: Assignment, plain: Assignment) -> bool:
+        """A second batch or a second duty stands apart too, but one set of curves serves it as well."""
+        losses, intake = [], Intake.plain(len(found.fleet.sensors))
+        pilot = Pilot(found.fleet, self.rank, self.functions, self.seed)
+        baseline = Baseline(self.baseline, torch.from_numpy(found.fleet.age[found.fleet.failed]))
+        for each in (found, plain):
+            sample, guess = each.fleet.select(pilot.positions), torch.from_numpy(each.guess[pilot.positions])
+            heads = Heads(CoxHead(baseline, len(each.labels), len(sample.covariates), 0))
+            start_heads(heads, pilot.parts(heads, intake).exposure(sample, guess.log()))
+            losses.append(pilot.losses(heads, intake, guess, allowed_modes(sample, len(each.labels))))
+        gain, error, _ = pilot.held.gain(*losses)
+        return gain > _BEYOND_CHANCE * error
+
+    @one_thread()
     def _try_intakes(self, fleet: TrainingFleet, guess: Tensor, heads: Heads) -> Intake:
         """Choose by the held-out log loss of small, quickly fitted models of a sample."""
-        positions = sample_failures(fleet.failed, self.seed, _PILOT_UNITS)
-        sample = fleet.select(positions)
-        held = HeldOut(sample, int(np.clip(_PILOT_PREDICTIONS // len(sample), 2, 12)), self.seed)
-        if held.failures < _PILOT_MEMBERS:
-            return Intake.plain(len(sample.sensors))
-        weight = bootstrap(sample, _PILOT_MEMBERS, self.seed)
-        allowed = allowed_modes(sample, len(self.mode_labels))[..., None]
+        pilot = Pilot(fleet, self.rank, self.functions, self.seed)
+        if not pilot.can_judge:
+            return Intake.plain(len(fleet.sensors))
+        own, allowed = guess[pilot.positions], allowed_modes(pilot.sample, len(self.mode_labels))
 
         def loss(intake: Intake) -> float:
-            pilot = self._assemble(heads, intake, _PILOT_MEMBERS, 1).spanning(fleet)
-            first, later = (
-                pilot.groups(sample, modes, torch.from_numpy(weight)) for modes in (guess[positions, :, None], allowed)
-            )
-            sketch_signals(pilot.signals, pilot.signals.expect(first, pilot.signals.tables())[0], later)
-            grid, survival = out_of_bag(pilot, held.running, weight[held.index], self.seed)
-            losses = held.log_loss(grid, torch.tensordot(fit_trust(held, grid, survival), survival, 1))
-            return float(np.average(losses.numpy(force=True), weights=held.weight))
+            return float(pilot.losses(heads, intake, own, allowed).sum() / pilot.held.weight.sum())
 
-        return choose_intake(sample, guess[positions].numpy(), loss)
+        return choose_intake(pilot.sample, own.numpy(), loss)
 
     def _calibrate(self, fleet: TrainingFleet) -> None:
         positions = sample_failures(fleet.failed, self.seed, BATCH_UNITS)

@@ -215,6 +215,11 @@ class LifeClockParts(Parts):
         return torch.logaddexp(density, surprise) + self.heads.modes.shares.log()[:, None]
 
 
+def surprise_in(fleet: TrainingFleet) -> float:
+    """`SURPRISE`, but less where failures are so rare that it would outweigh all that were seen."""
+    return SURPRISE * min(1.0, 5 * float(np.average(fleet.failed, weights=fleet.weight)))
+
+
 def _beyond(log_density: Tensor, horizons: Tensor) -> Tensor:
     """Normalise over modes and candidates (units, any, modes, candidates), and sum from each candidate upwards."""
     log_density = (log_density - log_density.amax((-2, -1), keepdim=True)).clamp_min(-200)

@@ -72,7 +72,7 @@ def _features(fleet: Fleet, index: Integers, age: Floats) -> Floats:
 
 
 def _covariates(fleet: Fleet) -> Floats:
-    """With an indicator of each text covariate's commonest level too, which a tree could else reach only by exclusion."""
+    """With an indicator of each text covariate's commonest level too, which a tree could reach only by exclusion."""
     kinds = np.array([name.rpartition("=")[0] for name in fleet.covariates])
     # A standardised indicator is positive where it holds, and zero where the level is unknown.
     commonest = [(fleet.covariate_values[:, kinds == kind] < 0).all(1) for kind in np.unique(kinds) if kind]

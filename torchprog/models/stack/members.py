@@ -9,7 +9,7 @@ from torchprog.arrays import Integers
 from torchprog.calibration.heldout import Curve
 from torchprog.calibration.pool import seldom_at_risk
 from torchprog.curves import Curves
-from torchprog.data.fleet import Fleet
+from torchprog.data.fleet import Fleet, Label
 from torchprog.models.ageonly import AgeOnly
 from torchprog.models.base import Model
 from torchprog.models.firstpassage import FirstPassage
@@ -26,6 +26,8 @@ _FOR_BOOSTING, _FOR_FLEXIBLE = 30, 12
 
 class Member(Protocol):
     """Learn, predict and save, as every `Model` does. Stack gets its held-out curves by fitting it on folds."""
+
+    mode_labels: tuple[Label, ...]
 
     def fit(self, fleet: Fleet, trainer: L.Trainer | None = None) -> Self: ...
 

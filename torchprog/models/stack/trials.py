@@ -15,6 +15,7 @@ from torchprog.calibration.pool import MOST_UNITS
 from torchprog.calibration.retiming import overall, padded
 from torchprog.data.fleet import Fleet
 from torchprog.errors import DataError, DataWarning, FitError, OptionError, TorchprogWarning
+from torchprog.models.joint.model import JointModel
 from torchprog.models.stack.members import MEMBERS, Member, SelfJudging
 from torchprog.training.batches import sample_failures
 
@@ -46,6 +47,8 @@ class Trials:
     def run(self) -> None:
         """Judge every member, by its own ensemble if that leaves units out, and else by fitting it again."""
         for name, member in self.members.items():
+            if isinstance(member, JointModel) and member.modes == "auto" and self._has_one_mode("LifeClock"):
+                member.modes = 1  # LifeClock has tried whether more would predict better.
             with self._surviving(name):
                 if not isinstance(member, SelfJudging):
                     curve = self._refitted(member, MEMBERS[name].costly)
@@ -69,6 +72,9 @@ class Trials:
                 notes = [each.message for each in caught if isinstance(each.message, TorchprogWarning)]
                 self.notes[name] = [note for note in notes if not isinstance(note, DataWarning)]
         return name in self.notes
+
+    def _has_one_mode(self, name: str) -> bool:
+        return name in self.notes and len(self.members[name].mode_labels) == 1
 
     def _refitted(self, member: Member, costly: bool) -> Curve | None:
         """Cross-validate. A costly member that is plainly outdone in the first fold gives None."""
