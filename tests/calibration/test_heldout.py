@@ -55,3 +55,10 @@ def test_under_censoring_the_scores_prefer_the_truth_and_coverage_is_nominal():
     assert held.crps(GRID, curves[1]).mean() == pytest.approx(0.5, abs=0.04)
     assert held.coverage(GRID, curves[1]) == pytest.approx(0.9, abs=0.025)
     assert held.coverage(GRID, torch.exp(-3 * GRID)) == pytest.approx(0.95 ** (1 / 3) - math.pow(0.05, 1 / 3), abs=0.03)
+
+
+def test_records_of_no_length_or_that_end_before_others_enter_leave_the_scores_alone():
+    life = 1 + np.random.default_rng(0).exponential(size=500)
+    events = pd.DataFrame({"unit": range(502), "time": [0, 0.5, *life], "entry": [0, 0] + [1] * 500})
+    held = HeldOut(Fleet.from_frames(None, events.assign(failed=events.unit > 1)), 2, 0)
+    assert held.crps(GRID, torch.exp(-GRID)).mean() == pytest.approx(0.5, abs=0.05)

@@ -124,3 +124,36 @@ def test_the_forecast_band_holds_the_true_wear(model):
 def test_it_warns_when_there_are_too_few_failures_to_tell():
     with pytest.warns(DataWarning, match="With 3 failures, there are too few"):
         assert small().fit(clock_fleet(3, seed=0)).calibration.failures == 3
+
+
+def test_failures_found_at_inspection_teach_nearly_as_much_as_dated_ones(model):
+    fleet = clock_fleet(80, seed=0)
+    sound = 60 * np.floor(fleet.age / 60)
+    found, test = small().fit(fleet.changed(age=sound + 60, last_good=sound)), clock_fleet(200, seed=1)
+    own, dated = scores(found, test), scores(model, test)
+    assert own["crps"] < 1.6 * dated["crps"] and own["coverage"] > 0.82
+
+
+def test_ages_that_training_never_saw_get_a_wide_answer_and_late_entry_makes_no_mode():
+    fleet = clock_fleet(400, seed=4, gap=2)
+    entry = np.random.default_rng(0).uniform(105, 135, 400)
+    readings, events = fleet.changed(entry=entry).select(fleet.age > entry + 3).to_frames()
+    seen = readings[readings.time >= readings.unit.map(events.set_index("unit").entry)]
+    model = tp.LifeClock(rank=2, members=3).fit(tp.Fleet.from_frames(seen, events))
+    young = fleet.select(slice(0, 60))
+    low, median, high = model.predict(young.at(20)).quantile([0.05, 0.5, 0.95]).T.numpy()
+    assert model.mode_labels == ("any",) and 40 < np.median(median) < 160
+    assert ((low < young.age - 20) & (young.age - 20 < high)).mean() > 0.9
+    old = young.select([0]).renewed().changed(age=np.array([3 * fleet.age.max()]))
+    assert model.predict(old).quantile(0.95) > 50
+
+
+def test_rare_failures_are_not_multiplied():
+    random = np.random.default_rng(1)
+    life = random.exponential(3000, 200)
+    events = pd.DataFrame({"unit": range(200), "time": life.clip(max=100), "failed": life < 100})
+    readings = pd.DataFrame({"unit": range(200), "time": 0.0, "wear": random.normal(size=200)})
+    fleet = tp.Fleet.from_frames(readings, events)
+    model = tp.LifeClock(rank=1, functions=4, members=3).fit(fleet)
+    risk = 1 - model.predict(fleet.at(0)).survival([100]).mean()
+    assert 0.6 < risk / events.failed.mean() < 1.6

@@ -64,3 +64,11 @@ def test_the_case_studys_three_modes_are_found_without_labels(data_folder):
     fleet = case_study(data_folder).train
     found = assigned(replace(fleet, modes=(), mode=np.full(30, -1)))
     assert len(found.labels) == len(set(zip(found.guess.argmax(1), fleet.mode, strict=True))) == 3
+
+
+def test_a_group_that_stands_apart_but_predicts_no_better_is_no_mode():
+    fleet = fleet_of([24])
+    # Half of the units have a second sensor that is mounted differently.
+    fleet = replace(fleet, values=fleet.values + (fleet.owner[:, None] % 2) * [0, 3])
+    assert len(assigned(fleet).labels) == 2
+    assert tp.LifeClock(rank=2, members=3).fit(fleet).mode_labels == ("any",)

@@ -1,6 +1,7 @@
 """Judging predictions on held-out training units: folds, prediction ages, and scores that count censored units."""
 
 import copy
+import heapq
 import math
 import warnings
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from torch import Tensor
 from torchprog.arrays import Floats, Integers
 from torchprog.calibration.ages import graded_ages
 from torchprog.calibration.lives import dated
+from torchprog.calibration.track import Track
 from torchprog.curves import horizon_at, survival_at
 from torchprog.data.fleet import Fleet
 from torchprog.errors import DataWarning
@@ -46,10 +48,13 @@ def assign_folds(fleet: TrainingFleet, folds: int, seed: int) -> Integers:
     if (codes := group_codes(fleet)) is None:
         return deal_units(fleet, folds, seed)
     failures, units = np.bincount(codes, fleet.weight * fleet.failed), np.bincount(codes, fleet.weight)
-    order = np.lexsort((np.random.default_rng(seed).random(len(units)), -units, -failures))
-    # Dealing back and forth evens the folds out, although the groups come largest first.
-    turn, place = np.divmod(np.argsort(order), folds)
-    return np.where(turn % 2, folds - 1 - place, place)[codes]
+    size, fold = failures / failures.sum() + units / units.sum(), np.zeros(len(units), np.int64)
+    # Each group goes to the lightest fold so far, and those with the most failures go first.
+    loads = [(0.0, k) for k in range(folds)]
+    for group in np.lexsort((np.random.default_rng(seed).random(len(units)), -units, -failures)):
+        load, fold[group] = loads[0]
+        heapq.heapreplace(loads, (load + size[group], int(fold[group])))
+    return fold[codes]
 
 
 def landmarks(fleet: Fleet, per_unit: float, seed: int) -> tuple[Integers, Floats]:
@@ -69,9 +74,12 @@ def landmarks(fleet: Fleet, per_unit: float, seed: int) -> tuple[Integers, Float
 
 
 def kaplan_meier(
-    end: Floats, event: np.ndarray, entry: Floats | None = None, weight: Floats | None = None
+    end: Floats, event: np.ndarray, entry: Floats | None = None, weight: Floats | None = None, least: float = 0
 ) -> tuple[Floats, Floats]:
-    """The product-limit estimate: the event times, and the survival before the first and after each of them."""
+    """The product-limit estimate: the event times, and the survival before the first and after each of them.
+
+    No event time leaves less than the share `least` of the survival before it.
+    """
     weight = np.ones(len(end)) if weight is None else weight
     times, which = np.unique(end[event], return_inverse=True)
     events = np.bincount(which, weight[event])
@@ -81,7 +89,7 @@ def kaplan_meier(
         return np.append(0, weight[order].cumsum())[np.searchsorted(ages[order], times)]
 
     at_risk = np.maximum((weight.sum() if entry is None else before(entry)) - before(end), events)
-    return times, np.concatenate([[1.0], np.cumprod(1 - events / at_risk)])
+    return times, np.concatenate([[1.0], np.cumprod((1 - events / at_risk).clip(least))])
 
 
 class Calibration(NamedTuple):
@@ -94,6 +102,7 @@ class Calibration(NamedTuple):
         age_only_coverage: The share inside `AgeOnly`'s 90% intervals.
         gain_low: The lower end of a 90% interval for `gain`. Below zero, the gain may be chance.
         gain_high: Its upper end.
+        track: The predictions themselves, as `Track.rows`, where their ages took no account of the units' ends.
     """
 
     coverage: float
@@ -102,6 +111,10 @@ class Calibration(NamedTuple):
     age_only_coverage: float = math.nan
     gain_low: float = math.nan
     gain_high: float = math.nan
+    track: list[list[float]] | None = None
+
+    def __repr__(self) -> str:
+        return f"Calibration({', '.join(f'{name}={getattr(self, name)!r}' for name in self._fields[:-1])})"
 
 
 class HeldOut:
@@ -142,21 +155,23 @@ class HeldOut:
         self.rul, self.failed = lives.age[self.index] - age, fleet.failed[self.index]
         self.bounds = (np.column_stack([fleet.sound, fleet.age])[self.index] - age[:, None]).clip(0)
         self.late = self.failed & (self.bounds[:, 0] < self.bounds[:, 1])
-        seen = np.unique(self.index)
-        self.units = float(fleet.weight.sum() if graded else fleet.weight[seen].sum())
+        seen = np.flatnonzero(fleet.age > fleet.entry) if graded else np.unique(self.index)
+        self.units = float(fleet.weight[seen].sum())
         self.failures = round(fleet.weight[seen][fleet.failed[seen]].sum())
 
         groups = group_codes(fleet)
         self._clusters = self.index if groups is None or groups.max() < _GROUPS_TO_TELL - 1 else groups[self.index]
         self._copies = fleet.weight[self.index] if self._clusters is self.index else np.ones(len(age))
         self._draws = np.random.default_rng([seed, 3]).random(len(age))
-        self._followed = kaplan_meier(lives.age, ~fleet.failed, fleet.entry, fleet.weight)
+        # A record of no length says nothing of follow-up, and one that ends alone must not end it for later entrants.
+        ended = ~fleet.failed & (lives.age > fleet.entry)
+        self._followed = kaplan_meier(lives.age, ended, fleet.entry, fleet.weight, least=0.01)
         self._ends, self._reach = lives.age[self.index], 2 * fleet.age.max()
         self._place_nodes()
 
     def _place_nodes(self) -> None:
         (times, followed), age = self._followed, self.running.age
-        now = followed[np.searchsorted(times, age)].clip(1e-12)[:, None]
+        now = followed[np.searchsorted(times, age)].clip(1e-300)[:, None]
         share = (np.arange(_NODES) + 0.5) / _NODES
         # The integrand jumps at the outcome, so the nodes are dense on both sides of it.
         rul, reach = self.rul[:, None], self._reach
@@ -262,9 +277,11 @@ class HeldOut:
             )
         if curves is None:
             return Calibration(math.nan, math.nan, self.failures)
+        outcomes = self.index, self.running.age, self.rul, self.failed, self.weight
+        track = None if self.graded else Track.of(*outcomes, *curves).rows()
         if by_age is None:
-            return Calibration(self.coverage(*curves), math.nan, self.failures)
+            return Calibration(self.coverage(*curves), math.nan, self.failures, track=track)
         gain, error, freedom = self.gain(*(self.crps(*each).numpy(force=True) for each in (curves, by_age)))
         margin = float(student.ppf(0.95, max(freedom, 1))) * error
         interval = gain - margin, min(gain + margin, 1.0)
-        return Calibration(self.coverage(*curves), gain, self.failures, self.coverage(*by_age), *interval)
+        return Calibration(self.coverage(*curves), gain, self.failures, self.coverage(*by_age), *interval, track)

@@ -24,6 +24,7 @@ _PREDICTIONS, _GRADED_PREDICTIONS = 2000, 3000
 _LOOKS = 3.0  # All predictions of a unit tell as much about calibration as so many independent ones.
 _SHARPNESS_SPREAD = 0.25  # Of the prior on its logarithm, overall. Stages differ by half of that.
 _RARE = 0.5  # Failures are rare where a smaller share of the units has failed.
+_MANY_UNITS = 300  # With fewer, each is predicted often enough for even steps to find it at risk.
 _AT_RISK = 0.9  # The level of survival that sets the stages there.
 _SOON = 0.1  # Of a typical record.
 _LAST_STRETCH = 0.08  # The share of the predictions that are nearest to a limit.
@@ -82,9 +83,14 @@ def on_levels(grid: Tensor, survival: Tensor) -> Curve:
     return torch.cat([torch.zeros_like(grid[:, :1]), horizons], 1).cummax(1).values, levels
 
 
+def mostly_running(fleet: Fleet) -> bool:
+    """Whether the failed units are in the minority."""
+    return bool(np.average(fleet.failed, weights=fleet.weight) < _RARE)
+
+
 def seldom_at_risk(fleet: Fleet) -> bool:
     """Whether failures are rare or announced by alarms, so that few of the units are at risk at any one time."""
-    return fleet.alarms is not None or bool(np.average(fleet.failed, weights=fleet.weight) < _RARE)
+    return fleet.alarms is not None or (mostly_running(fleet) and bool(fleet.weight.sum() > _MANY_UNITS))
 
 
 def held_out(fleet: Fleet, seed: int) -> tuple[HeldOut, Integers]:

@@ -38,15 +38,17 @@ class Evidence(NamedTuple):
         horizons: The candidates less the unit's age, starting at zero, shape (units, candidates).
         log_likelihood: Shape (units, members, modes, candidates).
         log_prior: The density of mode and lifetime, shape (units, 1, modes, candidates).
+        log_tail: The prior's mass beyond the last candidate over its density there, shape (units, 1, modes, 1).
     """
 
     horizons: Tensor
     log_likelihood: Tensor
     log_prior: Tensor
+    log_tail: Tensor | float = 0.0
 
     def beyond(self, power: float | Tensor) -> Tensor:
         """Each member's P(mode, RUL > horizon) with the likelihood raised to `power`. Shape as `log_likelihood`."""
-        return _beyond(self.log_prior + power * self.log_likelihood, self.horizons)
+        return _beyond(self.log_prior + power * self.log_likelihood, self.horizons, self.log_tail)
 
 
 class LifeClockParts(Parts):
@@ -126,11 +128,13 @@ class LifeClockParts(Parts):
             return Evidence(horizons, self._likelihood(candidates(life)), self._log_prior(lifetimes, life))
 
         rough = evaluate(self._rough_horizons(_ROUGH).expand(len(fleet), -1))
+        rough = rough._replace(log_tail=self._log_tail(fleet, seed, age + rough.horizons, rough.log_prior))
         beyond = (rough.beyond(1.0) + rough.beyond(0.1)).mean(1).sum(1, keepdim=True) / 2
         fine = evaluate(place_horizons(rough.horizons[:, 1:], beyond[..., 1:], beyond[..., 0], _FINE + 1)[:, 1:])
         horizons, order = torch.cat([rough.horizons, fine.horizons], -1).sort(-1)
-        pairs = (torch.cat(pair, -1) for pair in zip(rough[1:], fine[1:], strict=True))
-        return Evidence(horizons, *(part.gather(-1, order[:, None, None].expand_as(part)) for part in pairs))
+        pairs = (torch.cat(pair, -1) for pair in zip(rough[1:3], fine[1:3], strict=True))
+        log_likelihood, log_prior = (part.gather(-1, order[:, None, None].expand_as(part)) for part in pairs)
+        return Evidence(horizons, log_likelihood, log_prior, rough.log_tail)
 
     def curves(self, fleet: Fleet, seed: int) -> Curves:
         evidence = self.evidence(fleet, seed)
@@ -148,7 +152,9 @@ class LifeClockParts(Parts):
         index = torch.arange(count, device=life.device)
         power = life.new_tensor(POWERS)[torch.searchsorted(self.trust.cumsum(0), (index + 0.5).to(life) / count)]
         joint = priors[:, index % _HEAD_DRAWS] + power[:, None, None] * evidence.log_likelihood[:, index % members]
-        beyond = _beyond(joint, evidence.horizons).transpose(1, 2)
+        tail = self._log_tail(fleet, seed, life, priors, each=True)
+        tail = tail[:, index % _HEAD_DRAWS] if isinstance(tail, Tensor) else tail
+        beyond = _beyond(joint, evidence.horizons, tail).transpose(1, 2)
         survival = survival_at(evidence.horizons[:, None, None], beyond / beyond[..., :1], horizons[:, None, None])
         return Draws(survival, beyond[..., 0] / beyond[..., 0].sum(-1, keepdim=True))
 
@@ -196,8 +202,15 @@ class LifeClockParts(Parts):
         steps = torch.linspace(0, 1, count, dtype=self.span.dtype, device=self.span.device)
         return self.span * (steps**2.5 + 7 * steps**16)
 
-    def _lifetimes(self, fleet: Fleet, seed: int, each: bool = False) -> Tensor:
-        """The lifetime's log density at `_ages`, shape (units or 1, 1, modes, ages), or for `each` draw of the head."""
+    def _log_tail(self, fleet: Fleet, seed: int, life: Tensor, log_prior: Tensor, each: bool = False) -> Tensor | float:
+        """For `Evidence`. Only where failures are rare does much of the prior lie beyond the candidates."""
+        if self.surprise == SURPRISE:
+            return 0.0
+        survival = interpolate(self._ages, self._lifetimes(fleet, seed, each, density=False), life[:, None, None, -1:])
+        return (survival + self.heads.modes.shares.log()[:, None] - log_prior[..., -1:]).clamp(0, 50)
+
+    def _lifetimes(self, fleet: Fleet, seed: int, each: bool = False, density: bool = True) -> Tensor:
+        """The lifetime's log density or survival at `_ages`, shape (units or 1, 1, modes, ages), or for `each` draw."""
         cox, ages = self.heads.cox, self._ages
         coefficients = cox.draw(normal_draws(_HEAD_DRAWS, cox.origin.shape[1], seed, ages)[:, None])
         of_age, of_covariates, _ = cox.split(coefficients)
@@ -205,8 +218,8 @@ class LifeClockParts(Parts):
         baseline = never_falling(baseline, ages >= self.span).clamp(-200, MAX_LOG_HAZARD)
         covariates = ages.new_tensor(fleet.covariate_values if fleet.covariates else np.empty((1, 0)))
         risk = torch.einsum("skc,uc->usk", of_covariates, covariates)[..., None].clamp(-30, 30)
-        density = baseline + risk - risk.exp() * cumulative_hazard(baseline, ages)
-        return (density if each else density.logsumexp(1, keepdim=True) - np.log(_HEAD_DRAWS)).clamp_min(-200)
+        logs = (baseline + risk if density else 0) - risk.exp() * cumulative_hazard(baseline, ages)
+        return (logs if each else logs.logsumexp(1, keepdim=True) - np.log(_HEAD_DRAWS)).clamp_min(-200)
 
     def _log_prior(self, lifetimes: Tensor, life: Tensor) -> Tensor:
         """The density of mode and lifetime at candidates of shape (units, candidates), which replace the last axis."""
@@ -220,10 +233,10 @@ def surprise_in(fleet: TrainingFleet) -> float:
     return SURPRISE * min(1.0, 5 * float(np.average(fleet.failed, weights=fleet.weight)))
 
 
-def _beyond(log_density: Tensor, horizons: Tensor) -> Tensor:
+def _beyond(log_density: Tensor, horizons: Tensor, log_tail: Tensor | float) -> Tensor:
     """Normalise over modes and candidates (units, any, modes, candidates), and sum from each candidate upwards."""
     log_density = (log_density - log_density.amax((-2, -1), keepdim=True)).clamp_min(-200)
     mass = step_integrals(log_density, horizons[:, None, None])
-    # The density beyond the last candidate decays at least at the prior's slowest rate, which is one.
-    beyond = torch.cat([mass, log_density[..., -1:].exp()], -1).flip(-1).cumsum(-1).flip(-1)
+    # Beyond the last candidate the density decays at the surprise's rate, which is one, or as `log_tail` says.
+    beyond = torch.cat([mass, (log_density[..., -1:] + log_tail).exp()], -1).flip(-1).cumsum(-1).flip(-1)
     return beyond / beyond[..., :1].sum(-2, keepdim=True)

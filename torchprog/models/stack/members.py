@@ -7,7 +7,7 @@ import lightning as L
 
 from torchprog.arrays import Integers
 from torchprog.calibration.heldout import Curve
-from torchprog.calibration.pool import seldom_at_risk
+from torchprog.calibration.pool import mostly_running
 from torchprog.curves import Curves
 from torchprog.data.fleet import Fleet, Label
 from torchprog.models.ageonly import AgeOnly
@@ -81,7 +81,7 @@ def _suits_flexible(fleet: Fleet) -> bool:
 
 
 def _suits_hazard(fleet: Fleet) -> bool:
-    informed = seldom_at_risk(fleet) if fleet.sensors else bool(fleet.covariates or fleet.alarms)
+    informed = bool(fleet.alarms) or (mostly_running(fleet) if fleet.sensors else bool(fleet.covariates))
     return informed and bool(fleet.weight @ fleet.failed >= _FOR_BOOSTING)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprog.arrays import Floats
+from torchprog.arrays import Floats, Integers
 from torchprog.calibration.heldout import Curve
 from torchprog.data.fleet import Fleet
 from torchprog.models.stack.folded import Folded, horizon_grid
@@ -18,7 +18,7 @@ from torchprog.survival.accelerated import Outcomes, fit_accelerated, log_surviv
 
 _ROWS = 1200
 _OFFSETS = (0.15, 0.02)  # Added to RUL before its logarithm, without a limit and with one, near which all is certain.
-_LASSOS = (0.1, 0.3, 1.0, 3.0)  # Times the root of the number of failures.
+_LASSOS = (0.2, 0.6, 1.8, 4.0)  # Times the root of the number of failures.
 _LOOKS = 3.0  # All rows of a unit tell as much as so many independent ones.
 _FAVOURED = 0.1  # The share of the penalty that falls on age and on the way to a limit.
 _RIDGES = (1.0, 10.0, 100.0)
@@ -57,21 +57,21 @@ class Regression(HistoryLearner):
         usable, one = x.new_tensor(examples.usable[:, rows]), x[:, :1]
         found = fit_accelerated(x, one, outcomes, worth * usable, 0.1 + 2 * lasso, lasso, start=start)
 
-        # The spread is that of units which the regression has not seen, and may grow or shrink with the life left.
+        # Units that a regression has not seen undo its shrinkage, and set its spread, which may change over life.
         unseen = 1 - usable + 1e-9
-        location = (parameters(x, one, found)[0] * unseen).sum(1)[..., None] / unseen.sum(0)[:, None]
-        both = torch.cat([torch.ones_like(location), location - high.mean()], -1)
-        start, ridge = x.new_tensor([1, -1, 0]).expand(len(location), -1), x.new_tensor([1e9, 0.1, 4])
-        spread = fit_accelerated(location, both, outcomes, x.new_full((len(x),), worth), ridge, start=start)
-        best = outcomes.log_likelihood(*parameters(location, both, spread)).sum(1).argmax()
-        learned = {"coefficients": found[best, :, :-1].clone(), "spread": spread[best, 1:], "centre": high.mean()}
+        location = (parameters(x, one, found)[0] * unseen).sum(1) / unseen.sum(0)
+        both = torch.stack([torch.ones_like(location), location - high.mean()], -1)
+        start, ridge = x.new_tensor([high.mean(), 1, -1, 0]).expand(len(both), -1), x.new_tensor([10, 10, 0.1, 4])
+        line = fit_accelerated(both, both, outcomes, x.new_full((len(x),), worth), ridge, start=start)
+        best = _simplest(outcomes.log_likelihood(*parameters(both, both, line)).numpy(), examples.unit[rows])
+        learned = {"coefficients": found[best, :, :-1].clone(), "line": line[best], "centre": high.mean()}
         return scaling | learned | {"offset": x.new_tensor(offset)}
 
     def _survival(self, features: np.ndarray, prior: Tensor, share: Floats) -> Tensor:
         learned = self._learned
         each = learned["coefficients"] @ _design(prior.new_tensor(features[0]), learned).T
-        location = (prior.new_tensor(share) * each).sum(0)[:, None]
-        log_scale = learned["spread"][0] + learned["spread"][1] * (location - learned["centre"]).clamp(-3, 2)
+        shift, line = (prior.new_tensor(share) * each).sum(0)[:, None] - learned["centre"], learned["line"]
+        location, log_scale = line[0] + line[1] * shift, line[2] + line[3] * shift.clamp(-3, 2)
         logs = log_survival((self._grid + learned["offset"]).log(), location, log_scale)
         return (logs - logs[:, :1]).exp()
 
@@ -122,6 +122,13 @@ def _design(features: Tensor, scaling: dict[str, Tensor] | None = None) -> Tenso
     """A constant, and the features in standard deviations. Nothing is extrapolated beyond five of them."""
     standard = features if scaling is None else (features - scaling["mean"]) / scaling["scale"]
     return torch.nn.functional.pad(standard.clamp(-5, 5), (1, 0), value=1.0)
+
+
+def _simplest(log_likelihood: Floats, unit: Integers) -> int:
+    """The last of the penalties, shape (penalties, rows), that is within one standard error of the best."""
+    by_unit = np.stack([np.bincount(np.unique(unit, return_inverse=True)[1], each) for each in log_likelihood])
+    behind = by_unit[by_unit.sum(1).argmax()] - by_unit
+    return int(np.flatnonzero(behind.mean(1) <= behind.std(1) / np.sqrt(behind.shape[1]))[-1])
 
 
 def _resampled(weight: Floats, seed: int) -> np.ndarray:
