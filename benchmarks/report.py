@@ -3,7 +3,7 @@
 import argparse
 import shutil
 import tempfile
-import time
+import timeit
 from pathlib import Path
 
 from playwright.sync_api import sync_playwright
@@ -14,17 +14,23 @@ from torchprog.data.pumps import pump_tables
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 # Each action is timed up to the frame that shows it.
 ACTIONS = {
-    "sort": "document.querySelectorAll('th')[1].click()",
+    "sort": "document.querySelectorAll('#fleet th')[1].click()",
     "search": "const box = document.getElementById('search'); box.value = '-15'; box.dispatchEvent(new Event('input'))",
     "choose a unit": "document.querySelector('#fleet tbody tr:not([hidden]):not(.chosen)').click()",
 }
 
 
-def write(path, units):
-    model = tp.LifeClock().fit(tp.Fleet.from_frames(*pump_tables()))
-    fleet, start = tp.Fleet.from_frames(*pump_tables(0, units, seed=1)), time.process_time()
-    tp.write_report(path, model, fleet)
-    print(f"write {units} units: {time.process_time() - start:.0f} s of CPU, {path.stat().st_size / 2**20:.1f} MiB")
+def write(path, units, name):
+    model, fleet = (
+        getattr(tp, name)().fit(tp.Fleet.from_frames(*pump_tables())),
+        tp.Fleet.from_frames(*pump_tables(0, units, seed=1)),
+    )
+    tp.write_report(path, model, fleet.select(slice(5)))  # Loads the libraries.
+    seconds = []
+    for work in (lambda: model.predict(fleet), lambda: tp.write_report(path, model, fleet)):
+        seconds.append(min(timeit.repeat(work, number=1, repeat=2)))
+    print(f"{name} predicts {units} units in {seconds[0]:.1f} s, and writes their page in {seconds[1]:.1f} s: ", end="")
+    print(f"{seconds[1] / seconds[0]:.2f} times as long, {path.stat().st_size / 2**20:.1f} MiB")
 
 
 def browse(path):
@@ -46,12 +52,13 @@ def browse(path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--units", type=int, default=2000)
+    parser.add_argument("--model", default="Stack")
     parser.add_argument("--page", type=Path, help="keep the page in this file; if it exists, only open it")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         path = arguments.page or Path(folder) / "report.html"
         if not path.exists():
-            write(path, arguments.units)
+            write(path, arguments.units, arguments.model)
         browse(path)
 
 

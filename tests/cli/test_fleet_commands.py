@@ -149,6 +149,20 @@ def test_plan_ranks_the_running_units_and_writes_the_spares(run):
     assert pd.read_csv("spares.csv")["failures"].iloc[-1] == pytest.approx(units["risk"].sum())
 
 
+def test_people_get_short_numbers_and_programs_every_digit(run, monkeypatch):
+    line = f"plan model.pt {TABLES} {TERMS}"
+    risk = table(run(line).out)["risk"]
+    run(line, "--out", "plan.xlsx")
+    assert pd.read_excel("plan.xlsx")["risk"].tolist() == [float(f"{each:.4g}") for each in risk] != risk.tolist()
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    assert f" {risk[0]:.4g} " in run(line).out
+
+
+def test_compare_gives_the_risks_within_a_window(run):
+    run(f"compare {TABLES} --models ageonly --folds 2 --window 60 --out scores", *FLAGS)
+    assert pd.read_csv("scores/risks.csv")["units"].sum() > 30
+
+
 def test_report_cross_validates_a_model_that_has_no_record_of_its_own(run, tmp_path):
     run(f"fit {TABLES} --model ageonly --out age.pt", *FLAGS)
     run(f"report age.pt {TABLES} --out plain.html")
@@ -156,6 +170,7 @@ def test_report_cross_validates_a_model_that_has_no_record_of_its_own(run, tmp_p
     plain, validated = ((tmp_path / name).read_text("utf-8") for name in ("plain.html", "report.html"))
     assert "no held-out record" in plain and "costs are assumed" in plain
     assert "with 24 failures" in validated and "costs are assumed" not in validated
+    assert "not been tried" in plain and "Of the last 24 failures" in validated and 'id="risks"' in validated
 
 
 MISTAKES = {
@@ -193,7 +208,7 @@ def test_a_mistake_gives_a_short_message_and_damages_nothing(run, tmp_path, line
 def test_the_demo_goes_from_tables_to_a_report(run, tmp_path):
     run("demo --out demo")
     assert pd.read_csv("demo/plan.csv")["due"].any()
-    assert "of held-out lives fell" in (tmp_path / "demo" / "report.html").read_text("utf-8")
+    assert "this plan would have caught" in (tmp_path / "demo" / "report.html").read_text("utf-8")
 
 
 def test_help_and_check_do_not_import_torch(plant):

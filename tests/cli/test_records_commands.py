@@ -85,6 +85,16 @@ def test_the_model_remembers_the_keywords_but_not_today(run):
     )
 
 
+def test_a_plan_takes_terms_for_each_component_and_a_file_after_them(run):
+    run("fit --records plant.yaml --model ageonly --out m.pt")
+    terms = "--unplanned-cost bearing=50 impeller=1 --window 30 --capacity 2 --lead-time bearing=400 impeller=1"
+    printed = run(f"plan m.pt --records plant.yaml {terms} --planned-cost bearing=1 impeller=2 readings.csv")
+    units = pd.read_csv(io.StringIO(printed.out))
+    assert units["status"].tolist()[:3] == ["due", "due", "deferred"]
+    assert units["replace_in"].notna().tolist() == (units["component"] == "bearing").tolist()
+    assert set(units["order_on"].dropna()) == {"2026-03-02"} and "As of 2026-03-02, 2 of 10" in printed.err
+
+
 def test_units_that_are_gone_are_neither_predicted_nor_planned(run, tmp_path):
     (tmp_path / "t.csv").write_text("unit,time,failed\nA,5,F\nB,9,F\nC,4,scrapped\nD,3,S\n")
     run("fit --events t.csv --model ageonly --out m.pt")

@@ -9,7 +9,7 @@ from scipy import integrate, optimize, stats
 import torchprog as tp
 from torchprog.curves import Curves
 from torchprog.errors import NotAvailableError, OptionError
-from torchprog.planning.plan import count_distribution
+from torchprog.planning.spares import count_distribution
 
 WEAR, RANDOM = stats.weibull_min(3, scale=100), stats.expon(scale=100)
 TERMS = {"planned_cost": 1, "unplanned_cost": 10, "window": 10}

@@ -1,11 +1,14 @@
 """The report, in a real browser."""
 
+import copy
 import os
+import re
 import shutil
 import warnings
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -83,7 +86,7 @@ def test_the_fleet_is_ranked_sortable_and_searchable_and_users_text_stays_text(v
     assert page.locator("#spares td:first-child").all_text_contents() == [IMAGE, "impeller", "all"]
 
     for sign in (1, -1):
-        page.click("th:has-text('Age')")
+        page.click("#fleet th:has-text('Age') >> nth=0")
         assert [sign * float(age) for age in column(page, 2)] == sorted(sign * running.age)
     page.fill("#search", "p-11")
     assert sorted(column(page, 1)) == ["P-110", "P-111", "P-112"]
@@ -97,6 +100,74 @@ def test_the_fleet_is_ranked_sortable_and_searchable_and_users_text_stays_text(v
     assert page.locator("#unit .band").count() == page.locator("#unit .curve").count() == 4
     assert IMAGE in page.text_content("#unit")
     assert page.evaluate("[window.hit, document.images.length]") == [None, 0]
+
+
+@pytest.mark.parametrize(("width", "height"), [(390, 760), (1400, 800)])
+def test_the_first_screen_shows_what_to_do_and_when(visit, model, running, width, height):
+    terms = {"planned_cost": 1, "unplanned_cost": 10, "window": 120, "capacity": 2, "lead_time": 20}
+    page = visit(model, running, **terms)
+    page.set_viewport_size({"width": width, "height": height})
+    page.reload()
+    units, spares = tp.plan(model.predict(running), **terms)
+    jobs = units[units["due"]].sort_values(["replace_in", "risk"], ascending=[True, False])
+    assert page.locator("#jobs .name").all_text_contents() == jobs["unit"].tolist()
+    assert page.locator("#jobs .when").all_text_contents() == jobs["replace_on"].dt.strftime("%Y-%m-%d").tolist()
+    assert page.locator("#deferred tbody tr").count() == (units["status"] == "deferred").sum() > 0
+    assert page.text_content("#parts h2") == f"Parts to hold: {spares['parts_hi'].iloc[-1]}"
+    caught, early = re.search(
+        r"last 24 failures, .* caught (\d+), and replaced (\d+)", page.inner_text("#verdict")
+    ).groups()
+    assert int(caught) >= 20 and int(early) <= 2
+    for cell in page.locator("#jobs .when, #jobs .do").all():
+        box = cell.bounding_box()
+        assert box["x"] + box["width"] <= width and box["y"] + box["height"] <= height
+    scrolls = (
+        "[...document.querySelectorAll('html, section, .scroll')].some(each => each.scrollWidth > each.clientWidth)"
+    )
+    assert not page.evaluate(scrolls)
+    assert page.locator("#unit > svg .title").all_text_contents() == ["time from now (days)", "still running (%)"]
+    page.emulate_media(media="print")
+    assert page.is_visible("#jobs") and not page.is_visible("#fleet")
+
+
+def test_the_work_list_downloads_with_its_silent_units_and_no_formula(visit, model):
+    readings, events = (table.replace({"P-101": "=1+1"}) for table in pump_tables(0, 6, seed=1))
+    readings = readings[
+        (readings["unit"] != "=1+1") | (readings["time"] < readings["time"].max() - pd.Timedelta(days=70))
+    ]
+    with pytest.warns(DataWarning, match="no column 'time'"):
+        fleet = tp.Fleet.from_frames(
+            readings.rename(columns={"vibration": FORMULA}), events[["unit", "installed", "site"]]
+        )
+    page = visit(model, fleet, window=60)
+    with page.expect_download() as download:
+        page.click("#download")
+    listed = pd.read_csv(download.value.path())
+    assert listed["unit"].tolist() == [*page.locator("#jobs .name").all_text_contents(), "'=1+1"]
+    assert listed["action"].iloc[-1] == "Check" and "=1+1" in page.text_content("#silent")
+
+
+def test_life_data_get_their_distribution_beside_kaplan_meier(visit):
+    life = 1000 * (-np.log1p(-(np.arange(300) + 0.5) / 300)) ** 0.5  # Weibull's quantiles, of the shape 2.
+    fleet = tp.Fleet.from_frames(None, pd.DataFrame({"hours": life}), time="hours", all_failed=True)
+    page = visit(tp.AgeOnly().fit(fleet), fleet)
+    found = [float(text.removesuffix(" hours")) for text in page.locator(".life b").all_text_contents()]
+    np.testing.assert_allclose(found, 1000 * np.sqrt(-np.log([0.9, 0.5])), rtol=0.05)
+    curve, steps = (
+        np.array([pair.split(",") for pair in page.get_attribute(f".life .{kind}", "points").split()], float).T
+        for kind in ("curve", "steps")
+    )
+    assert np.abs(np.interp(steps[0], *curve) - steps[1]).max() < 0.03 * np.ptp(curve[1])
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"), [({}, None), ({"failures": 7}, "too few"), ({"gain_low": -0.1}, "nothing beyond age")]
+)
+def test_a_doubt_stands_at_the_top(visit, model, running, changes, words):
+    doubted = copy.copy(model)
+    doubted.calibration = model.calibration._replace(**changes)
+    found = visit(doubted, running.select([0])).locator("header + .doubt").all_text_contents()
+    assert [words in text for text in found] == [True] * bool(words)
 
 
 def test_the_drawn_survival_curve_is_the_prognosis(visit, model, running):
@@ -113,7 +184,7 @@ def test_two_thousand_units_can_be_searched(visit):
     fleet = pumps(0, 20, seed=2).select(np.arange(2000) % 20)
     page = visit(tp.AgeOnly().fit(pumps(24, 0)), replace(fleet, units=tuple(range(2000))))
     assert len(column(page, 1)) == 2000
-    page.click("th:has-text('Unit')")
+    page.click("#fleet th:has-text('Unit')")
     assert column(page, 1)[:11] == list(map(str, range(11)))
     page.fill("#search", "199")
     assert (page.text_content("#count"), page.text_content("#unit h2")) == ("12 of 2000", "Unit 199")

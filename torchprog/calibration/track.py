@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchprog.arrays import Floats, Integers, Mask
 from torchprog.curves import Curves, horizon_at
+from torchprog.prognosis import Prognosis
 
 # A plan acts far in the lower tail of remaining life, so these survival probabilities crowd there.
 _LEVELS = (1, 0.9999, 0.999, 0.997, 0.99, 0.97, 0.93, 0.85, 0.7, 0.5, 0.3, 0.1, 0.02, 0.001)
@@ -38,6 +39,13 @@ class Track(NamedTuple):
         cls, unit: Integers, age: Floats, rul: Floats, failed: Mask, weight: Floats, grid: Tensor, survival: Tensor
     ) -> "Track":
         horizons = horizon_at(grid, survival, grid.new_tensor(_LEVELS[1:])).cummax(1).values.numpy(force=True)
+        return cls(unit, age, rul, failed, weight, np.pad(horizons, ((0, 0), (1, 0))))
+
+    @classmethod
+    def of_prognosis(
+        cls, unit: Integers, age: Floats, rul: Floats, failed: Mask, weight: Floats, prognosis: Prognosis
+    ) -> "Track":
+        horizons = prognosis.quantile(1 - np.array(_LEVELS[1:])).cummax(1).values.numpy(force=True)
         return cls(unit, age, rul, failed, weight, np.pad(horizons, ((0, 0), (1, 0))))
 
     @classmethod

@@ -40,22 +40,32 @@ class CommandParser(argparse.ArgumentParser):
     """Files and flags may come in any order, and a flag overrides the `--records` file."""
 
     def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
-        arguments = self.parse_intermixed_args(_with_negative_codes(args or []), namespace)
+        arguments = self.parse_intermixed_args(args := _spelt_out(args or []), namespace)
         for key, value in read_keywords(arguments.records).items() if getattr(arguments, "records", None) else ():
             if key not in _READING and (key in _NOT_IN_A_FILE or not hasattr(arguments, key)):
                 raise OptionError(f"{arguments.records} has the unknown keyword {key!r}.{suggestion(key, _READING)}")
             if getattr(arguments, key, 0) in (None, []):
                 if key not in _READING:  # A flag of this command alone, whose own type applies.
                     words = [f"--{key.replace('_', '-')}", *([value] if isinstance(value, str) else value)]
-                    value = getattr(self.parse_intermixed_args([*(args or []), *words]), key)
+                    value = getattr(self.parse_intermixed_args([*args, *words]), key)
                 setattr(arguments, key, value)
         return arguments
 
 
-def _with_negative_codes(words: Sequence[str]) -> list[str]:
-    """argparse would take -1e38 or -9999,65535 after --missing for a flag."""
-    result, within = [], False
+def _spelt_out(words: Sequence[str]) -> list[str]:
+    """Help argparse with values that it would misread.
+
+    It would take -1e38 after --missing for a flag. And the flags that have one value for each part repeat, so that a
+    file may still follow their one number.
+    """
+    result, flag = [], ""
     for word in words:
-        within = word == "--missing" or (within and (not word.startswith("-") or bool(re.match(r"-[\d.]", word))))
-        result.append(f" {word}" if within and re.match(r"-[\d.]", word) else word)
+        if flag == "--missing" and re.match(r"-[\d.]", word):
+            word = f" {word}"
+        elif (
+            flag in ("--planned-cost", "--lead-time") and result[-1] != flag and re.fullmatch(r"[^-].*=[\d.e+]+", word)
+        ):
+            result.append(flag)
+        flag = word if word.startswith("-") else flag
+        result.append(word)
     return result

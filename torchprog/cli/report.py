@@ -10,7 +10,7 @@ from torchprog.cli.costs import add_cost_flags, cost_keywords
 from torchprog.cli.flags import add_file_flags, add_fleet_flags, command_parser, input_files
 from torchprog.cli.health import add_health_flags, health_model
 from torchprog.cli.output import check_outputs
-from torchprog.cli.recall import fleet_for, running
+from torchprog.cli.recall import fleet_for
 from torchprog.errors import ModelFileError, OptionError
 from torchprog.exports import resolve
 from torchprog.reading.layout import TABLES
@@ -50,7 +50,7 @@ def _fleet(parser: argparse.ArgumentParser, argv: Sequence[str]) -> tuple[argpar
         return arguments, {"model": model}
     fleet = fleet_for(model, arguments)
     history = fleet if arguments.cross_validate else None
-    return arguments, {"model": model, "fleet": running(fleet), "history": history, "seed": arguments.seed, **terms}
+    return arguments, {"model": model, "fleet": fleet, "history": history, "seed": arguments.seed, **terms}
 
 
 def _health(parser: argparse.ArgumentParser, argv: Sequence[str]) -> tuple[argparse.Namespace, dict[str, Any]]:

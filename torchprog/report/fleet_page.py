@@ -1,82 +1,86 @@
-"""The content of the page on a fleet: the ranking, the plan and the model's track record."""
+"""The content of the page on a fleet: the work to do, how far to trust it, and every unit's prognosis."""
 
-import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from torchprog.data.fleet import Fleet, Label
+from torchprog.data.fleet import Fleet
+from torchprog.data.standing import Standing
 from torchprog.errors import DataError, OptionError
-from torchprog.evaluation.backtest import Protocol
-from torchprog.evaluation.compare import YARDSTICK, compare
 from torchprog.models.base import Model
-from torchprog.planning.plan import plan
+from torchprog.planning.plan import by_urgency, plan
+from torchprog.planning.terms import check_terms
+from torchprog.planning.today import Today, at_today
+from torchprog.prognosis import Prognosis
+from torchprog.report import trust
+from torchprog.report.lifetimes import life_charts
 from torchprog.report.unit_charts import unit_charts
+from torchprog.report.worklist import reasons, work_list
 
 
-def fleet_page(
-    model: Model,
-    fleet: Fleet,
-    planned_cost: float | None,
-    unplanned_cost: float | Mapping[Label, float] | None,
-    window: float | None,
-    history: Fleet | None,
-    seed: int,
-) -> dict[str, Any]:
-    if (planned_cost is None) != (unplanned_cost is None):
+def fleet_page(model: Model, whole: Fleet, given: dict[str, Any], history: Fleet | None, seed: int) -> dict[str, Any]:
+    """`given` are the keywords of `plan`, each of which may be None."""
+    terms = {name: value for name, value in given.items() if value is not None}
+    if ("planned_cost" in terms) != ("unplanned_cost" in terms):
         raise OptionError("Give both the planned and the unplanned cost, or neither.")
-    fleet = fleet.running()
-    if not len(fleet):
+    assumed = "planned_cost" not in terms
+    terms = {
+        "planned_cost": 1.0,
+        "unplanned_cost": 10.0,
+        "window": float(f"{model.schema.time_scale / 10:.1g}"),
+    } | terms
+    check_terms({"window": terms["window"]})
+    fleet, life_data = at_today(whole, terms["window"]), not whole.lengths.any() and not model.schema.sensors.names
+    if not len(fleet) and not life_data:
         raise DataError("No unit of this fleet is running. Give the readings of the units that are.")
-    prognosis = model.predict(fleet, seed)
-    terms: dict[str, Any] = {
-        "planned_cost": 1.0 if planned_cost is None else planned_cost,
-        "unplanned_cost": 10.0 if unplanned_cost is None else unplanned_cost,
-        "window": float(f"{model.schema.time_scale / 10:.1g}") if window is None else window,
+    prognosis, standing = model.predict(fleet, seed), Standing.of(fleet)
+    record = trust.track_record(model, history, terms["window"], seed)
+    content = {
+        "model": type(model).__name__,
+        "running": round(fleet.weight.sum()),
+        "modes": prognosis.modes,
+        "today": Today.of(fleet.age, fleet.installed, standing, terms["window"]).date,
+        "time_unit": _time_unit(whole),
+        "terms": terms,
+        "assumed": assumed,
+        "record": record,
+        "doubts": trust.doubts(model, record),
+        "lives": life_charts(model, whole, seed) if life_data and prognosis.has_distribution else [],
     }
-    table, spares = prognosis.to_frame(), None
+    parts: dict[str, Any] = {"rows": [], "work": None, "spares": None, "replay": None, "charts": {"units": []}}
+    if len(fleet):
+        parts |= _units(model, fleet, prognosis, terms, standing, seed)
+    if parts["work"]:
+        parts["replay"] = trust.replayed(model, prognosis, terms, history, seed)
+    parts["charts"] |= {"window": terms["window"], "time_unit": content["time_unit"], "lives": content["lives"]}
+    return content | parts
+
+
+def _units(
+    model: Model, fleet: Fleet, prognosis: Prognosis, terms: dict[str, Any], standing: Standing, seed: int
+) -> dict[str, Any]:
     chance, mode = prognosis.mode_probs.max(1)
-    table = table.assign(mode=[prognosis.modes[i] for i in mode.tolist()], chance=chance.tolist())
+    modes = [prognosis.modes[i] if len(prognosis.modes) > 1 else "" for i in mode.tolist()]
+    table = prognosis.to_frame().assign(mode=modes, chance=chance.tolist(), position=range(len(fleet)))
+    content, urgent = {}, np.argsort(table["rul_mean"], kind="stable").to_numpy()
+    order = urgent
     if prognosis.has_distribution:
         units, spares = plan(prognosis, **terms)
-        table = table.join(units.drop(columns=["unit", "age"]))
+        table = table.join(units.drop(columns=table.columns.intersection(units.columns)))
         order = np.lexsort((table["rul_mean"], -table["risk"].round(4)))
-    else:
-        order = np.argsort(table["rul_mean"], kind="stable")
-    return {
-        "model": type(model).__name__,
-        "rows": table.astype(object).assign(position=range(len(table))).iloc[order].to_dict("records"),
-        "modes": prognosis.modes,
-        "calendar": prognosis.installed is not None,
-        "latest": None if prognosis.installed is None else prognosis.dates(0 * prognosis.age).max(),
-        "terms": terms,
-        "assumed": planned_cost is None,
-        "spares": None if spares is None else spares.astype(object).to_dict("records"),
-        "record": _own_record(model) if history is None else _cross_validated(model, history, terms["window"], seed),
-        "charts": unit_charts(model, fleet, prognosis, table, seed) | {"window": terms["window"]},
-    }
+        urgent = by_urgency(table[table["status"] != "silent"]).index.to_numpy()
+        content["spares"] = spares.astype(object).to_dict("records")
+    charts, effects, levels = unit_charts(model, fleet, prognosis, table, urgent, seed)
+    if fleet.installed is not None:
+        table["heard"] = fleet.installed + pd.to_timedelta((standing.heard * 86400).round(), unit="s")
+    if prognosis.has_distribution:
+        table["reason"] = reasons(table, effects, levels, prognosis.sensors, model.schema.alarms)
+        content["work"] = work_list(table, terms["window"])
+    return content | {"rows": table.astype(object).iloc[order].to_dict("records"), "charts": charts}
 
 
-def _own_record(model: Model) -> dict[str, Any] | None:
-    held_out = getattr(model, "calibration", None)
-    if held_out is None or math.isnan(held_out.coverage):
-        return None
-    rows = [(type(model).__name__, held_out.coverage, 1 - held_out.gain), (YARDSTICK, held_out.age_only_coverage, 1.0)]
-    return {"rows": rows, "failures": held_out.failures, "figure": None, "risks": None}
-
-
-def _cross_validated(model: Model, history: Fleet, window: float, seed: int) -> dict[str, Any]:
-    followed = any(window <= each.truth.follow_up for each in Protocol(history, seed=seed).landmarks)
-    comparison = compare([type(model)(**model.options())], history, seed=seed, window=window if followed else None)
-    for reason in comparison.failures.values():
-        raise DataError(f"The model cannot be cross-validated on these units. {reason}")
-    table = comparison.table()
-    rows = [(name, row.get("coverage", math.nan), 1 - row["gain"]) for name, row in table.iterrows()]
-    own, risks = comparison.backtests[type(model).__name__], None
-    if "risk" in own.predictions:
-        ranking = table.reindex(columns=["auc", "average_precision"]).itertuples()
-        risks = {"ranking": list(ranking), "bands": own.risk_table().to_dict("records")}
-        risks["guess"] = table.observed_risk[YARDSTICK]
-    failures = int(history.weight @ history.failed)
-    return {"rows": rows, "failures": failures, "figure": comparison.plots()["calibration"], "risks": risks}
+def _time_unit(fleet: Fleet) -> str:
+    """Days for dates, and else the name of the time column, if that says more than "time"."""
+    name = "days" if fleet.installed is not None else fleet.layout.get("event_time", fleet.layout.get("time", ""))
+    return "" if name.casefold() in ("time", "t", "age") else name

@@ -5,7 +5,6 @@ import hashlib
 import io
 import math
 import warnings
-from collections.abc import Mapping
 from importlib.resources import files
 from typing import Any
 
@@ -13,11 +12,12 @@ import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
-from torchprog.data.fleet import Fleet, Label
+from torchprog.data.fleet import Fleet
 from torchprog.errors import OptionError, TorchprogWarning
 from torchprog.files import StrPath, atomic_write, check_writable
 from torchprog.models.base import Model
 from torchprog.models.health import HealthModel
+from torchprog.planning.terms import Term
 from torchprog.report.fleet_page import fleet_page
 from torchprog.report.health_page import health_page
 
@@ -27,9 +27,12 @@ def write_report(
     model: Model | HealthModel,
     fleet: Fleet | None = None,
     *,
-    planned_cost: float | None = None,
-    unplanned_cost: float | Mapping[Label, float] | None = None,
+    planned_cost: Term | None = None,
+    unplanned_cost: Term | None = None,
     window: float | None = None,
+    capacity: int | None = None,
+    lead_time: Term | None = None,
+    stop_cost: float | None = None,
     history: Fleet | None = None,
     limit: float = 0.1,
     title: str | None = None,
@@ -40,11 +43,15 @@ def write_report(
     Args:
         path: The HTML file.
         model: A fitted model.
-        fleet: The units to report on. Those that have failed are left out. A `HealthModel` holds its own readings.
+        fleet: The units to report on. Those that have ended count only in the life distribution of life data. A
+            `HealthModel` holds its own readings.
         planned_cost: As in `plan`. Give both costs, or neither to let a failure cost ten planned stops.
         unplanned_cost: As in `plan`.
         window: As in `plan`. By default, a tenth of the training units' mean age.
-        history: Units with their outcomes, on which to cross-validate the model beside `AgeOnly`, with five fits.
+        capacity: As in `plan`, as are the next two.
+        lead_time: The time that a part takes to arrive.
+        stop_cost: What a second job saves when its machine stops anyway.
+        history: Units with their outcomes, on which to cross-validate the model beside `AgeOnly`, with seven fits.
             Without it, the page shows what the model measured of itself in training, if it did.
         limit: For a `HealthModel`, the excess power whose passing is forecast.
         title: The page's heading.
@@ -56,7 +63,9 @@ def write_report(
         if isinstance(model, HealthModel) and fleet is None:
             template, content = "health", health_page(model, limit)
         elif isinstance(model, Model) and isinstance(fleet, Fleet):
-            template, content = "fleet", fleet_page(model, fleet, planned_cost, unplanned_cost, window, history, seed)
+            terms = {"planned_cost": planned_cost, "unplanned_cost": unplanned_cost, "window": window}
+            terms |= {"capacity": capacity, "lead_time": lead_time, "stop_cost": stop_cost}
+            template, content = "fleet", fleet_page(model, fleet, terms, history, seed)
         else:
             raise OptionError("A report needs a remaining-life model and a Fleet, or a HealthModel alone.")
         cautions = [str(each.message) for each in caught if issubclass(each.category, TorchprogWarning)]
@@ -75,7 +84,7 @@ def _rendered(template: str, content: dict[str, Any]) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"number": _number, "percent": _percent, "day": _day, "image": _image}
+    environment.filters |= {"number": _number, "percent": _percent, "day": _day, "image": _image, "csv": _csv}
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     folder = files("torchprog.report") / "templates"
     style, script = ((folder / name).read_text("utf-8") for name in ("page.css", "fleet.js"))
@@ -101,6 +110,11 @@ def _percent(value: float) -> str:
 
 def _day(date: pd.Timestamp) -> str:
     return "–" if pd.isna(date) else f"{date:%Y-%m-%d}"
+
+
+def _csv(text: str) -> str:
+    """With the mark by which a spreadsheet knows UTF-8."""
+    return f"data:text/csv;base64,{base64.b64encode(text.encode('utf-8-sig', 'replace')).decode()}"
 
 
 def _image(figure: Figure) -> str:

@@ -15,20 +15,38 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
 def write_table(frame: pd.DataFrame, path: StrPath | None = None) -> None:
-    """Write CSV to standard output, or a file whose suffix chooses the format: .xlsx, .parquet, .tsv, else CSV."""
+    """Write CSV to standard output, or a file whose suffix chooses the format: .xlsx, .parquet, .tsv, else CSV.
+
+    A terminal and a workbook are for people, and get short numbers. All else keeps every digit.
+    """
     if path is None or path == "-":
-        write_stdout(_as_text(frame).to_csv(index=False, lineterminator="\n"))
+        write_stdout(for_terminal(frame) + "\n" if sys.stdout.isatty() else as_csv(frame))
         return
     suffix = Path(path).suffix.lower()
     with atomic_write(path) as temporary:
         if suffix == ".xlsx":
-            _write_workbook(frame, temporary)
+            _write_workbook(_shortened(frame), temporary)
         elif suffix == ".parquet":
             mixed = [name for name in frame if pd.api.types.infer_dtype(frame[name]).startswith("mixed")]
             frame.astype(dict.fromkeys(mixed, str)).to_parquet(temporary, index=False)
         else:
             packing = "gzip" if suffix == ".gz" else None
             _as_text(frame).to_csv(temporary, index=False, sep="\t" if suffix == ".tsv" else ",", compression=packing)
+
+
+def as_csv(frame: pd.DataFrame) -> str:
+    return _as_text(frame).to_csv(index=False, lineterminator="\n")
+
+
+def for_terminal(frame: pd.DataFrame) -> str:
+    """In aligned columns, and without the control characters by which text could steer a terminal."""
+
+    def shown(cell: Any) -> str:
+        if isinstance(cell, pd.Timestamp):
+            return f"{cell:%Y-%m-%d %H:%M}".removesuffix(" 00:00")
+        return "" if pd.isna(cell) else f"{cell:.15g}" if isinstance(cell, float) else _CONTROL.sub("\ufffd", str(cell))
+
+    return _shortened(frame).astype(object).map(shown).rename(columns=shown).to_string(index=False)
 
 
 def write_stdout(text: str) -> None:
@@ -39,6 +57,16 @@ def write_stdout(text: str) -> None:
     sys.stdout.flush()
     sys.stdout.buffer.write(text.encode(errors="backslashreplace"))
     sys.stdout.buffer.flush()
+
+
+def _shortened(frame: pd.DataFrame) -> pd.DataFrame:
+    """Four digits, or all before the point. Ids and times tell rows apart, and stay whole."""
+
+    def short(value: float) -> float:
+        return round(value, 0) if abs(value) >= 1000 else float(f"{value:.4g}")
+
+    names = [name for name in frame.select_dtypes("float") if name not in ("unit", "machine", "time")]
+    return frame.assign(**{name: frame[name].map(short) for name in names})
 
 
 def _as_text(frame: pd.DataFrame) -> pd.DataFrame:

@@ -59,7 +59,9 @@ def cut_lives(records: Records, today: float) -> Spans:
     runs_on = np.full(len(machine), not np.isnan(today) or bool(records.parts))
     if records.log and records.clock.calendar and np.isnan(records.as_of):
         runs_on |= np.isnan(last_read)
-        end = np.where(np.isnan(last_read), np.fmax(end, np.fmax.reduce([*last_read, *last_seen, *installed])), end)
+        end = np.where(
+            np.isnan(last_read), np.fmax(end, np.fmax.reduce(np.concatenate([last_read, last_seen, installed]))), end
+        )
     end = np.where(last < 0, np.fmax(end, new_start), end)
     alive = (new_start < end) | ((new_start == end) & (runs_on | (np.append(events.kind, RENEWAL)[last] == RENEWAL)))
     listed_machine = np.isin(machine, records.assets.machine)
@@ -111,7 +113,9 @@ def _origins(
     guessed = np.isnan(installed) & ~np.isnan(first_read) & ~(first_event <= first_read)
     unknown = np.isnan(installed) & np.isnan(first_read) & np.isnan(first_event)
     known_from = np.fmin(first_seen, records.clock.moment(records.layout, "observed_from"))
-    known_from = np.where(np.isnan(known_from), np.fmin.reduce([*first_seen, *first_read, records.as_of]), known_from)
+    known_from = np.where(
+        np.isnan(known_from), np.fmin.reduce(np.fmin(first_seen, first_read), initial=records.as_of), known_from
+    )
     return np.where(guessed, first_read, np.where(unknown, known_from, installed)), guessed, unknown
 
 

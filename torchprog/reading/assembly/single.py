@@ -131,7 +131,7 @@ def _with_idle_assets(records: Records, owners: Owners, stop: Floats, start: Flo
     """A listed machine to which nothing has happened has run until the latest date, or with no dates, not yet."""
     idle = np.isnan(stop) & np.isin(owners.spans.machine, records.assets.machine)
     if records.clock.calendar:
-        return np.where(idle, np.fmax(start, np.fmax.reduce([*stop, *start])), stop)
+        return np.where(idle, np.fmax(start, np.fmax.reduce(np.fmax(stop, start), initial=np.nan)), stop)
     if idle.any():
         _warn(f"Nothing gives the ages of units {owners.listed(idle)}, which are taken as new.")
     return np.where(idle, np.nan_to_num(start), stop)
