@@ -49,6 +49,11 @@ READ = {
     "inspections": ({"events": FOUND, "last_good": "seen", "count": "n"}, "10f 10f 20f 20 20 20"),
     "open intervals": ({"events": FOUND.fillna(np.inf), "last_good": "seen", "ignore": "n"}, "10f 20f 20"),
     "work orders": ({"events": ORDERS, **CODES}, "10f 2f 8 5r 7g"),
+    "codes with a full stop": ({"events": ORDERS.replace({"fix": "Fix.", "done": "done."}), **CODES}, "10f 2f 8 5r 7g"),
+    "a part with a full stop": (
+        PARTS | {"events": BOOK.assign(part=["fan.", "belt", "fan"])},
+        "5f 15 10f 10 10 10f 0 5 5",
+    ),
     "orders on several days": ({"events": ORDERS, **CODES, "merge_within": 2}, "10f 8 5r 7g"),
     "an earlier today": ({"events": ORDERS, **CODES, "as_of": "2025-01-11"}, "10f 0 5r 3"),
     "a later today": ({"events": ORDERS, **CODES, "as_of": pd.Timestamp("2025-01-31")}, "10f 2f 18 5r 7g"),
@@ -97,7 +102,7 @@ READ = {
         {"readings": WEAR, "events": table("unit,time,failed | 1,6,0 | 3,4,1"), "limit": ["a>5", "b<=3"]},
         "6 2f 4f",
     ),
-    "durations": ({"readings": table("unit,time,x | A,1 days 12:00:00,1 | B,P2DT6H,2 | C,72:00,3")}, "1.5 2.25 3"),
+    "durations": ({"readings": table("unit,time,x | A,1\u00a0days 12:00:00,1 | B,P2DT6H,2 | C,72:00,3")}, "1.5 2.25 3"),
 }
 
 

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from torchprog.arrays import Floats, Integers
-from torchprog.reading.cells.labels import fold
+from torchprog.reading.cells.labels import value_key
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +45,10 @@ class Alarms:
 
     def with_codes(self, codes: Sequence[str]) -> Self:
         """With just these codes, in this order."""
-        slot = dict(zip(map(fold, self.codes), self.slots.tolist(), strict=True))
-        return replace(self, codes=tuple(codes), slots=np.array([slot.get(fold(code), -1) for code in codes], np.int64))
+        slot = dict(zip(map(value_key, self.codes), self.slots.tolist(), strict=True))
+        return replace(
+            self, codes=tuple(codes), slots=np.array([slot.get(value_key(code), -1) for code in codes], np.int64)
+        )
 
     def since(self, index: Integers, age: Floats) -> Floats:
         """The time since each code last came, or infinity, for units at ages. Shape (rows, codes)."""

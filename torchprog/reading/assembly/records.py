@@ -13,7 +13,7 @@ from torchprog.reading.assembly.clock import Clock, Fact
 from torchprog.reading.assembly.doubts import check_counts
 from torchprog.reading.assembly.outcomes import BLANK, CENSORED, FAILURE, REMOVAL, RENEWAL, SEEN, kinds_of
 from torchprog.reading.assembly.units import looks_like_id, match_units
-from torchprog.reading.cells.labels import EMPTY_WORDS, Label, find_name, listed, suggestion, to_labels
+from torchprog.reading.cells.labels import EMPTY_WORDS, Label, find_name, listed, suggestion, to_labels, value_key
 from torchprog.reading.columns import FILE, Columns, Fate
 from torchprog.reading.layout import TABLES, flag, is_log, is_repaired
 from torchprog.reading.rules import Rule
@@ -260,7 +260,9 @@ class Records:
         used = {
             title: np.unique(codes[(self.rows[title].machine >= 0) & (codes >= 0)]) for title, (codes, _) in own.items()
         }
-        index, parts = to_labels(pd.Series([own[title][1][i] for title in own for i in used[title]], dtype=object))
+        index, parts = to_labels(
+            pd.Series([own[title][1][i] for title in own for i in used[title]], dtype=object), key=value_key
+        )
         if not parts:
             raise DataError(f"No row names a part in the column that {flag('component')} gives.")
         for title, (codes, labels) in own.items():

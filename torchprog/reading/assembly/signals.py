@@ -12,7 +12,7 @@ from torchprog.reading.assembly.outcomes import RENEWAL
 from torchprog.reading.assembly.readings import Measured
 from torchprog.reading.assembly.records import Records
 from torchprog.reading.assembly.spans import Spans, extremes, in_order, paired
-from torchprog.reading.cells.labels import EMPTY_WORDS, find_name, listed, to_labels
+from torchprog.reading.cells.labels import EMPTY_WORDS, find_name, listed, to_labels, value_key
 from torchprog.reading.formats.limits import check_cells
 
 _MOST_CODES = 200
@@ -62,7 +62,7 @@ def _alarm_log(records: Records) -> _Log:
     name = table.find("alarm_code") or (None if "alarm_code" in records.layout else find_name("code", table.left))
     if name is None:
         raise table.missing("alarm_code")
-    codes, labels = to_labels(table.pop(name), EMPTY_WORDS)
+    codes, labels = to_labels(table.pop(name), EMPTY_WORDS, value_key)
     records.ignored.pop(name, None)
     known = (rows.machine >= 0) & (codes >= 0)
     counts = np.bincount(codes[known], minlength=len(labels))

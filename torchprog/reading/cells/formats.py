@@ -53,7 +53,7 @@ def formatted_dates(column: pd.Series, form: str) -> pd.DatetimeIndex | None:
 
 def durations(column: pd.Series) -> Floats | None:
     """Days, from text such as "2 days 12:00:00", "P2DT12H" or "60:00:00". None for any other column."""
-    cells = to_text(column)
+    cells = pc.replace_substring_regex(to_text(column), "[\u00a0\u202f]", " ")
     if not pc.any(pc.match_substring_regex(cells, _DURATION)).as_py():
         return None
     text = pc.replace_substring_regex(cells, r"^(\d+:\d\d)$", r"\1:00").to_pandas().mask(empty := is_empty(cells))

@@ -4,7 +4,7 @@ import difflib
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -33,8 +33,9 @@ def fold(text: Any) -> str:
 
 
 def value_key(value: Any) -> str:
-    """What two spellings of one code share: 1, "1.0" and "01" are one, and so are True and "true"."""
+    """What two spellings of one code share: 1, "1.0" and "01" are one, and so are "Closed." and "CLOSED"."""
     key = fold(value)
+    key = key.rstrip(".") or key
     return str(int(match[1])) if (match := re.fullmatch(r"(-?[0-9]{1,18})(\.0+)?", key)) else key
 
 
@@ -74,14 +75,16 @@ def natural_key(label: Label) -> tuple[Any, ...]:
     return 1, [int(part) if i % 2 else part for i, part in enumerate(parts)], label
 
 
-def to_labels(column: pd.Series, empty: Collection[str] = ("",)) -> tuple[NDArray[np.int64], list[Label]]:
+def to_labels(
+    column: pd.Series, empty: Collection[str] = ("",), key: Callable[[Any], str] = fold
+) -> tuple[NDArray[np.int64], list[Label]]:
     """Each cell's index (-1 where empty) into the column's sorted labels. Of two spellings, the commoner is kept."""
     try:
         codes, values = pd.factorize(column)
     except TypeError as error:
         raise DataError(f"The column {column.name!r} holds lists or records. Give one id in each cell.") from error
     plain = [_plain(value) for value in values]
-    keys = [fold(label) for label in plain]
+    keys = [key(label) for label in plain]
     counts = np.bincount(codes + 1, minlength=len(plain) + 1)[1:]
     uses: Counter[Label] = Counter()
     for label, count in zip(plain, counts.tolist(), strict=True):
@@ -90,9 +93,9 @@ def to_labels(column: pd.Series, empty: Collection[str] = ("",)) -> tuple[NDArra
     for i in sorted(range(len(plain)), key=lambda i: (-uses[plain[i]], str(plain[i]))):
         if keys[i] not in empty:
             spelling.setdefault(keys[i], plain[i])
-    order = sorted(spelling, key=lambda key: natural_key(spelling[key]))
-    position = {key: i for i, key in enumerate(order)}
-    return np.array([*(position.get(key, -1) for key in keys), -1])[codes], [spelling[key] for key in order]
+    order = sorted(spelling, key=lambda each: natural_key(spelling[each]))
+    position = {each: i for i, each in enumerate(order)}
+    return np.array([*(position.get(each, -1) for each in keys), -1])[codes], [spelling[each] for each in order]
 
 
 def _name_key(name: Any) -> str:
