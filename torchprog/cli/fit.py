@@ -11,12 +11,14 @@ from torchprog.cli.flags import (
     input_files,
     layout_keywords,
     names_folder,
-    read_events,
     read_fleet,
+    read_other_tables,
+    table_keywords,
 )
 from torchprog.cli.output import check_outputs
 from torchprog.exports import resolve
 from torchprog.reading.assembly.doubts import warn_of_late_records
+from torchprog.reading.layout import checked
 
 
 def main(argv: Sequence[str]) -> None:
@@ -34,7 +36,8 @@ def main(argv: Sequence[str]) -> None:
 
     if in_runs := names_folder(arguments):
         layout = layout_keywords(arguments)
-        fleet = resolve("FleetFolder")(arguments.readings[0], read_events(arguments, layout), **layout)
+        tables = read_other_tables(arguments, checked(layout) | table_keywords(arguments))
+        fleet = resolve("FleetFolder")(arguments.readings[0], **tables, **layout)
     else:
         fleet = read_fleet(arguments)
         warn_of_late_records(fleet)

@@ -10,7 +10,7 @@ from torchprog.cli.parser import Names as Names
 from torchprog.data.fleet import Fleet
 from torchprog.errors import OptionError
 from torchprog.reading.files import DIALECT, read_tables
-from torchprog.reading.layout import DUPLICATES, SIDE_TABLES, TABLES, Layout, checked
+from torchprog.reading.layout import DUPLICATES, SIDE_TABLES, TABLES, Layout
 
 _TABLES = {
     "events": "one row a unit with its time and outcome; or work orders, or a logbook",
@@ -135,10 +135,9 @@ def names_folder(arguments: argparse.Namespace, recalled: Mapping[str, Any] | No
     )
 
 
-def read_events(arguments: argparse.Namespace, layout: dict[str, Any]) -> Any:
-    if side := _given(arguments, SIDE_TABLES):
-        raise OptionError(f"A folder of Parquet folders is read a run of units at a time, and takes no --{min(side)}.")
-    return read_tables(None, arguments.events, checked(layout) | table_keywords(arguments)).events
+def read_other_tables(arguments: argparse.Namespace, keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """All but the readings, as keywords of `FleetFolder`."""
+    return dict(list(read_tables(None, arguments.events, keywords)._asdict().items())[1:])
 
 
 def read_fleet(arguments: argparse.Namespace) -> Fleet:

@@ -8,9 +8,10 @@ import pandas as pd
 from torchprog.cli.choice import add_saved_model, saved_model
 from torchprog.cli.flags import add_fleet_flags, command_parser, input_files, names_folder
 from torchprog.cli.output import check_outputs
-from torchprog.cli.recall import current, failed_units, fleet_for, folder_for
+from torchprog.cli.recall import failed_units, fleet_for, folder_for
 from torchprog.data.fleet import Fleet
 from torchprog.errors import DataWarning
+from torchprog.preparation.recall import current
 from torchprog.report.sheets import write_table
 
 

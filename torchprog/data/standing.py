@@ -19,8 +19,8 @@ class Standing:
         heard: The age at the unit's last sign of life.
         gap: Its usual time between two readings, or NaN if it has none to go by.
         gone: Whether it has been removed or replaced.
-        machines: Where the units are parts, each one's machine.
-        parts: Then, each one's kind.
+        machines: Where a machine may have several lives or parts, each one's machine.
+        parts: Where the units are parts, each one's kind.
     """
 
     today: pd.Timestamp | None

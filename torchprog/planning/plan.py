@@ -104,7 +104,7 @@ def plan(
         units = units.assign(order_in=slack.clip(0), order_late_by=(-slack).clip(0))
         if today.date is not None:
             units["order_on"] = today.dates(slack.clip(0))
-    if prognosis.standing and prognosis.standing.machines is not None:
+    if prognosis.standing and prognosis.standing.machines is not None and prognosis.standing.parts is not None:
         units = units.assign(machine=prognosis.standing.machines, component=prognosis.standing.parts)
         shared = float(planned.min()) / 2 if stop_cost is None else stop_cost
         units = units.assign(**_same_stop(units, prognosis, timing, shared))

@@ -104,6 +104,13 @@ def flag(key: str) -> str:
     return f"--{key.replace('_', '-')} ({key}= in Python)"
 
 
+def named_columns(layout: Mapping[str, Any]) -> list[str]:
+    """Every column that the keywords name."""
+    names = [name for key in (*LISTS, "component", "where") for name in layout.get(key, ())]
+    names += [Rule.parse(text, key).column for key in ("running_when", "limit") for text in layout.get(key, ())]
+    return [*filter(None, map(layout.get, COLUMNS)), *names]
+
+
 def is_repaired(layout: Mapping[str, Any]) -> bool:
     """Whether a unit's clock runs on through several lives."""
     return any(layout.get(key) for key in ("repaired", "renewal_values", "component", "replacements"))

@@ -51,8 +51,8 @@ class Lives:
         last_good: Where failures were found at inspection, the age at which the unit was last seen sound. It failed
             after that and by `age`. For any other unit it is `age`. Shape (units,). See `sound`.
         groups: Each unit's batch or site, as text, where whole groups are to be held out. Shape (units,).
-        machines: Where units are parts, the id of each one's machine, shape (units,).
-        component: Then, the name of the one among `categories` that holds the kind of part.
+        machines: Where a machine may have several lives or parts, the id of each one's machine, shape (units,).
+        component: Where units are parts, the name of the one among `categories` that holds the kind of part.
         heard: Where `as_of` has moved ages on, each unit's age at its last sign of life, shape (units,).
         today: Where times were dates, `as_of`, or else the latest date in the tables.
         alarms: The times of the alarms behind those `sensors` that are alarm signals.

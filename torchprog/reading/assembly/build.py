@@ -17,6 +17,7 @@ from torchprog.reading.assembly.facts import Owners
 from torchprog.reading.assembly.outcomes import BLANK, FAILURE, REMOVAL, RENEWAL
 from torchprog.reading.assembly.passing import find_limits, passages
 from torchprog.reading.assembly.readings import measure, windows
+from torchprog.reading.assembly.records import Plant as Plant
 from torchprog.reading.assembly.records import Records
 from torchprog.reading.assembly.signals import with_alarms
 from torchprog.reading.assembly.single import is_numbered, single_lives
@@ -30,6 +31,10 @@ from torchprog.reading.shared import BY_READING, Shared
 from torchprog.reading.tables import Frames, Tables
 
 
+class NoLivesError(DataError):
+    """The tables hold no life."""
+
+
 def assemble(
     frames: Frames,
     keywords: Mapping[str, Any],
@@ -37,6 +42,7 @@ def assemble(
     strict: bool = True,
     known_until: str | None = None,
     moving: bool = False,
+    plant: Plant | None = None,
 ) -> Lives:
     """The lives that the tables tell of.
 
@@ -46,12 +52,13 @@ def assemble(
         strict: Whether a code or a filter that fits no row is a mistake.
         known_until: A time until which running units have survived, though later rows are read.
         moving: Whether a running unit's age moves on with readings that are later than its events row.
+        plant: What is known beyond these tables.
     """
-    layout = checked(keywords) | {title: True for title in SIDE_TABLES if getattr(frames, title) is not None}
-    records = Records(Tables(frames, layout, strict))
+    layout = _layout(frames, keywords)
+    records = Records(Tables(frames, layout, strict), plant or Plant())
     if not any((rows.machine >= 0).any() for rows in records.rows.values()):
         cause = "Check that the export is complete" + " and that --as-of is not too early" * ("as_of" in layout)
-        raise DataError(f"The tables have no rows, so there is no unit. {cause}.")
+        raise NoLivesError(f"The tables have no rows, so there is no unit. {cause}.")
     clock = records.clock
     today = np.fmax(records.as_of, clock.moment({"as_of": known_until} if known_until else {}, "as_of"))
     cut = records.repaired and not is_numbered(records)
@@ -63,7 +70,7 @@ def assemble(
             records.events.table.note(~np.append(kept, True)[spans.of_event], Fate.TOO_EARLY)
         spans, since = spans.keeping(kept), since[kept]
     if not len(spans):
-        raise DataError("No life lies within the tables' time. Check --observed-from and --as-of, and the codes.")
+        raise NoLivesError("No life lies within the tables' time. Check --observed-from and --as-of, and the codes.")
     owners = _owners(records, spans, cut)
     owners.refuse(np.isnan(spans.stop), "have neither readings nor a time in the events. Give their ages.")
     negative = "end at a negative age. Times are ages, counted from 0 or from the column 'installed'."
@@ -97,7 +104,7 @@ def assemble(
         layout["installed"] = records.installed.column.name
     if records.log and records.events.table.names:
         layout["events"] = True
-    machines = np.array(records.ids, dtype=object)[spans.machine] if records.parts and cut else None
+    machines = np.array(records.ids, dtype=object)[spans.machine] if cut or spans.past.any() else None
     lives = Lives(
         **fields | labelled | held,
         units=tuple(owners.names),
@@ -125,6 +132,29 @@ def assemble(
     )
     _warn(records, owners, lives, spans)
     return dealt_out(lives)
+
+
+def plant_of(frames: Frames, keywords: Mapping[str, Any], strict: bool) -> Plant:
+    """What all the events and replacements say, for reading a few machines at a time. Their codes are checked here."""
+    layout, events = _layout(frames, keywords), frames.events
+    logs = frames.replacements is not None or (
+        events is not None and find_name(layout.get("failed", "failed"), map(str, events))
+    )
+    if not (logs or layout.get("all_failed")):
+        return Plant(whole=False)
+    of_readings = ("running_when", "mode", "entry", "installed", "ignore")
+    tables = Tables(
+        frames._replace(readings=None), {key: layout[key] for key in layout if key not in of_readings}, False
+    )
+    tables.strict = strict
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        records = Records(tables, Plant(whole=False))
+    ticks = np.concatenate([rows.tick[rows.machine >= 0] for rows in records.rows.values()])
+    return Plant(records.parts, np.fmax.reduce(ticks, initial=np.nan), whole=False)
+
+
+def _layout(frames: Frames, keywords: Mapping[str, Any]) -> dict[str, Any]:
+    return checked(keywords) | {title: True for title in SIDE_TABLES if getattr(frames, title) is not None}
 
 
 def _owners(records: Records, spans: Spans, cut: bool) -> Owners:

@@ -60,7 +60,11 @@ def cut_lives(records: Records, today: float) -> Spans:
     if records.log and records.clock.calendar and np.isnan(records.as_of):
         runs_on |= np.isnan(last_read)
         end = np.where(
-            np.isnan(last_read), np.fmax(end, np.fmax.reduce(np.concatenate([last_read, last_seen, installed]))), end
+            np.isnan(last_read),
+            np.fmax(
+                end, np.fmax.reduce(np.concatenate([last_read, last_seen, installed]), initial=records.plant.latest)
+            ),
+            end,
         )
     end = np.where(last < 0, np.fmax(end, new_start), end)
     alive = (new_start < end) | ((new_start == end) & (runs_on | (np.append(events.kind, RENEWAL)[last] == RENEWAL)))

@@ -1,8 +1,10 @@
 """The tables as one record of what happened: each row has a machine, perhaps a part, a time and a kind."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,6 +22,20 @@ from torchprog.reading.rules import Rule
 from torchprog.reading.tables import Tables
 
 _ONLY_MACHINE = "machine"
+
+
+class Plant(NamedTuple):
+    """What is known of a plant beyond the tables at hand.
+
+    Attributes:
+        parts: Kinds of part that every machine has.
+        latest: The latest tick in its events, or NaN.
+        whole: Whether the tables are of all its machines. Those of a few need have no id in common.
+    """
+
+    parts: Sequence[Label] = ()
+    latest: float = np.nan
+    whole: bool = True
 
 
 @dataclass
@@ -53,8 +69,8 @@ class Records:
         as_of: The tick after which nothing is read, or NaN.
     """
 
-    def __init__(self, tables: Tables) -> None:
-        self.tables, self.layout, self.ignored = tables, tables.layout, tables.ignored
+    def __init__(self, tables: Tables, plant: Plant) -> None:
+        self.tables, self.layout, self.ignored, self.plant = tables, tables.layout, tables.ignored, plant
         readings, events = tables.readings, tables.events
         self.running = self._running()
         given = [tables.all[list(TABLES).index(title)] for title in ("readings", "assets", "events", "replacements")]
@@ -84,7 +100,7 @@ class Records:
         untimed = {title: np.isnan(ticks[title]) & (title in times) for title in units}
         if "events" in units and self.end and not self.log:
             untimed["events"] = np.isnan(ticks["events"])
-        self.ids, machines = match_units(self._filled(units), untimed, tables.unlisted)
+        self.ids, machines = match_units(self._filled(units), untimed, tables.unlisted, plant.whole)
         self.rows = {
             table.title: Rows(
                 table,
@@ -260,9 +276,8 @@ class Records:
         used = {
             title: np.unique(codes[(self.rows[title].machine >= 0) & (codes >= 0)]) for title, (codes, _) in own.items()
         }
-        index, parts = to_labels(
-            pd.Series([own[title][1][i] for title in own for i in used[title]], dtype=object), key=value_key
-        )
+        named = [own[title][1][i] for title in own for i in used[title]]
+        index, parts = to_labels(pd.Series([*named, *self.plant.parts], dtype=object), key=value_key)
         if not parts:
             raise DataError(f"No row names a part in the column that {flag('component')} gives.")
         for title, (codes, labels) in own.items():

@@ -24,7 +24,7 @@ def looks_like_id(name: str) -> bool:
 
 
 def match_units(
-    columns: Mapping[str, pd.Series], untimed: Mapping[str, Mask], unlisted: Collection[str]
+    columns: Mapping[str, pd.Series], untimed: Mapping[str, Mask], unlisted: Collection[str], whole: bool
 ) -> tuple[list[Label], dict[str, Integers]]:
     """The sorted ids, and for each table the index into them of each row, or -1 for one that is left out.
 
@@ -32,6 +32,7 @@ def match_units(
         columns: The ids of each table that is given, by its title. The first one's spelling is kept.
         untimed: The rows of each table that need a time and have none. An events row of a known unit needs none.
         unlisted: Folded ids to leave out.
+        whole: Whether tables with no id in common are a mistake.
     """
     spelt: dict[str, Label] = {}
     found: dict[str, tuple[Integers, list[str]]] = {}
@@ -46,7 +47,7 @@ def match_units(
         used = np.flatnonzero(np.bincount(codes + 1, minlength=len(keys) + 1)[1:]).tolist()
         own = {keys[i]: labels[i] for i in used}
         if spelt and own:
-            alias = _reconcile(own, spelt, title, next(iter(found)))
+            alias = _reconcile(own, spelt, title, next(iter(found)), whole)
             keys = [alias.get(key, key) for key in keys]
             own = {alias.get(key, key): label for key, label in own.items()}
         if title != "alarms":  # Alarms alone make no machine.
@@ -62,7 +63,7 @@ def match_units(
     return [spelt[key] for key in order], index
 
 
-def _reconcile(own: dict[str, Label], spelt: dict[str, Label], title: str, first: str) -> dict[str, str]:
+def _reconcile(own: dict[str, Label], spelt: dict[str, Label], title: str, first: str, whole: bool) -> dict[str, str]:
     """Pair a table's unknown ids with known ones that look alike. Gives their keys, and may respell the known."""
     strangers = [key for key in own if key not in spelt]
     alias = _look_alikes(strangers, [key for key in spelt if key not in own])
@@ -72,7 +73,7 @@ def _reconcile(own: dict[str, Label], spelt: dict[str, Label], title: str, first
         warnings.warn(message, DataWarning, stacklevel=2)
         # A spreadsheet strips leading zeros, so the longer spelling is the user's own.
         spelt |= {b: own[a] for a, b in alias.items() if len(a) > len(b)}
-    elif len(strangers) == len(own) and (first != "events" or title == "alarms"):
+    elif whole and len(strangers) == len(own) and (first != "events" or title == "alarms"):
         key = TABLES[title] + "unit"
         raise DataError(
             f"No id is in both tables: the {first} have {listed(spelt.values())}, and the {title} "
