@@ -65,7 +65,7 @@ def planned(model, fleet, window):
 
 
 def run_plant(table, capacity=None, by="waiting_cost"):
-    """Planned stops' worth of cost for each unit of running time, the jobs a window, and the share of lives that fail."""
+    """The cost for each unit of running time, the jobs a window, and the share of lives that fail."""
     random, firsts = np.random.default_rng(1), np.flatnonzero(table["step"] == 0)
     due, at, end, failed, rank = (table[name].to_numpy() for name in ("due", "replace_at", "end", "failed", by))
     last = np.append(table["step"].to_numpy()[1:] == 0, True)

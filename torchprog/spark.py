@@ -112,8 +112,10 @@ def _result_schema(model: Model, whole_numbers: bool, zoned: bool) -> T.StructTy
     row = {"unit": [0], "failed": 0} | ({"time": day, "installed": day} if schema.calendar else {"time": 0})
     row |= dict.fromkeys([*schema.covariates.names, *schema.levels], np.nan)
     alarms = pd.DataFrame(columns=["unit", "time", "code"]) if schema.alarms else None
+    measured = [*schema.sensors.names, *schema.layout.get("conditions", [])]
+    readings = pd.DataFrame(columns=["unit", "time", *(name for name in measured if name not in schema.alarms)])
     with warnings.catch_warnings(action="ignore"):
-        frame = model.predict(Fleet.from_frames(None, pd.DataFrame(row), alarms=alarms)).to_frame()
+        frame = model.predict(Fleet.from_frames(readings, pd.DataFrame(row), alarms=alarms)).to_frame()
     kinds = {"f": T.DoubleType(), "M": T.TimestampType() if zoned else T.TimestampNTZType(), "O": T.StringType()}
     kinds["i"] = T.LongType() if whole_numbers else T.StringType()
     return T.StructType([T.StructField(name, kinds[column.dtype.kind]) for name, column in frame.items()])

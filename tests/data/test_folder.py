@@ -62,15 +62,16 @@ def test_a_partition_is_a_column_if_it_is_named_and_another_file_is_reported(tmp
 
 
 def test_repaired_machines_with_parts_are_read_in_runs(tmp_path, monkeypatch):
-    monkeypatch.setattr(folders, "CELLS_AT_ONCE", 600)
-    tables, keywords = plant_exports(machines=4, days=600, seed=2), plant_keywords() | {"observed_from": "2025-06-01"}
+    monkeypatch.setattr(folders, "CELLS_AT_ONCE", 700)
+    tables, keywords = plant_exports(machines=4, days=900, seed=2), plant_keywords() | {"observed_from": "2025-06-01"}
     wide = tables.pop("readings")
     readings = stacked(wide, split_tags(wide.columns, keywords.pop("tag_pattern")), "Equipment")
     readings.to_parquet(tmp_path, partition_cols=["Equipment"])
     tables["events"] = tables["events"].query("Equipment != 'P102' or Part != 'bearing'")
     del tables["alarms"], keywords["alarm_code"]
     folder, fleet = FleetFolder(tmp_path, **tables, **keywords), Fleet.from_frames(readings, **tables, **keywords)
-    assert len(parts := list(folder)) > 2 and folder.units == list(fleet.units)
+    parts = list(folder)
+    assert len(parts) > 2 and folder.units == list(fleet.units)
     assert_same(parts, fleet)
     assert_same([folder.load(np.array([1, len(fleet) - 1]))], fleet.select([1, -1]))
     with pytest.raises(DataError, match="'PM1'"):

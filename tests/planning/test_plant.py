@@ -45,7 +45,9 @@ def net_cost(age, horizon, planned=1.0):
 def model():
     lives = WEAR.ppf((np.arange(200) + 0.5) / 200) * DAY
     return tp.AgeOnly().fit(
-        tp.Fleet.from_frames(None, pd.DataFrame({"installed": TODAY - lives, "time": TODAY}), all_failed=True)
+        tp.Fleet.from_frames(
+            None, pd.DataFrame({"installed": TODAY - 300 * DAY, "time": TODAY - 300 * DAY + lives}), all_failed=True
+        )
     )
 
 

@@ -36,7 +36,7 @@ class Piece:
 
 
 def parquet_files(folder: Path) -> list[Path]:
-    """At all depths, whatever their suffix. Writers keep their own files under names with a leading dot or underscore."""
+    """At all depths, whatever their suffix. Writers' own files have names with a leading dot or underscore."""
     paths = (path for path in folder.rglob("*") if not any(part[0] in "._" for part in path.relative_to(folder).parts))
     files = sorted(filter(Path.is_file, paths))
     found = [path for path in files if path.suffix.lower() in (".parquet", ".pq") or _is_parquet(path)]

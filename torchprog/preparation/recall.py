@@ -31,7 +31,7 @@ def check_tables(schema: Schema, given: Mapping[str, Any]) -> None:
 
 
 def applied(schema: Schema, frames: Frames, given: Mapping[str, Any]) -> tuple[Frames, dict[str, Any]]:
-    """The tables, and the `given` keywords with those recalled whose columns they have. The model refuses if it must."""
+    """The tables, and the `given` keywords with those recalled whose columns they have."""
     readings, events, _, assets, _ = frames
     recalled = recalled_keywords(schema, readings is not None)
     layout = {
