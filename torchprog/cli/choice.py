@@ -1,17 +1,18 @@
-"""Choosing a model on the command line: one of torchprog's by its name, or the user's own class."""
+"""Choosing on the command line a model, torchprog's or the user's own, and where it computes."""
 
 import argparse
 import importlib
 import importlib.util
 import inspect
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from torchprog.errors import OptionError
+from torchprog.errors import OptionError, TorchprogWarning
 from torchprog.exports import LIFE_MODELS, resolve
 from torchprog.reading.cells.labels import suggestion
 
@@ -25,6 +26,35 @@ def add_class_flag(parser: Any) -> None:
 def add_saved_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a file that `torchprog fit` wrote")
     add_class_flag(parser)
+
+
+def add_compute_flags(parser: Any) -> None:
+    """Add `--device`, for `trainer_for` and `moved`, and `--jobs`, for `using_jobs`."""
+    parser.add_argument("--device", help="cpu (the default), cuda, cuda:N, or auto for cuda where there is one")
+    parser.add_argument("--jobs", type=int, metavar="N", help="how many cores to use; by default, all")
+
+
+def trainer_for(device: str | None) -> Any:
+    """A `Trainer` on the named device, or None where the default one will do."""
+    if device is None:
+        return None
+    from torchprog.training.devices import named_device
+    from torchprog.training.loop import default_trainer
+
+    found = named_device(device)
+    return None if found.type == "cpu" else default_trainer(accelerator=found.type, devices=[found.index])
+
+
+def moved(model: Any, device: str | None) -> Any:
+    """The model, set to predict on the named device if it can."""
+    from torchprog.training.devices import named_device
+
+    if (found := named_device(device)).type == "cpu":
+        return model
+    if hasattr(model, "to"):
+        return model.to(found)
+    warnings.warn(f"{type(model).__name__} predicts on the CPU, whatever --device says.", TorchprogWarning, 2)
+    return model
 
 
 def saved_model(arguments: argparse.Namespace) -> Any:

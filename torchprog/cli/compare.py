@@ -8,7 +8,7 @@ from typing import Any
 
 import yaml
 
-from torchprog.cli.choice import MODEL_NAMES, built, own_class
+from torchprog.cli.choice import MODEL_NAMES, add_compute_flags, built, own_class, trainer_for
 from torchprog.cli.flags import Names, add_fleet_flags, command_parser, input_files, read_fleet
 from torchprog.cli.output import check_outputs
 from torchprog.errors import OptionError
@@ -16,6 +16,7 @@ from torchprog.exports import resolve
 from torchprog.files import atomic_write, config_text
 from torchprog.reading.cells.labels import suggestion
 from torchprog.report.sheets import write_table
+from torchprog.training.jobs import using_jobs
 
 _DEFAULT_MODELS = ("stack", "lifeclock", "mfgpcox", "coxph")
 _OUTPUTS = ("scores.csv", "predictions.csv", "error_by_age.png", "predicted_vs_true.png", "calibration.png")
@@ -24,6 +25,11 @@ _LIFE_DATA_MODELS = ("stack", "coxph")
 
 def main(argv: Sequence[str]) -> None:
     arguments = _parser().parse_args(argv)
+    with using_jobs(arguments.jobs):
+        _compare(arguments)
+
+
+def _compare(arguments: argparse.Namespace) -> None:
     out = None if arguments.out is None else Path(arguments.out)
     if out and any(path.exists() and not path.is_dir() for path in (out, *out.parents)):
         raise OptionError(f"Cannot make the folder {out}: a file is in its way. Choose another with --out.")
@@ -34,6 +40,7 @@ def main(argv: Sequence[str]) -> None:
         ages = arguments.ages and [float(age) for age in arguments.ages]
     except ValueError:
         raise OptionError(f"--ages takes numbers, such as 50 100, not {' '.join(arguments.ages)}.") from None
+    trainer = trainer_for(arguments.device)
     fleet = read_fleet(arguments)
     defaults = _DEFAULT_MODELS if fleet.sensors else _LIFE_DATA_MODELS[: 1 + bool(fleet.covariates or fleet.categories)]
     specs = arguments.models or (() if arguments.config else defaults + ("firstpassage",) * bool(fleet.limits))
@@ -45,7 +52,7 @@ def main(argv: Sequence[str]) -> None:
     from torchprog.evaluation.compare import compare, distinctly_named  # Loads torch, which --help does not need.
 
     protocol = {name: getattr(arguments, name) for name in ("folds", "cap", "level", "seed", "window")}
-    comparison = compare(distinctly_named(pairs), fleet, ages=ages, **protocol)
+    comparison = compare(distinctly_named(pairs), fleet, ages=ages, trainer=trainer, **protocol)
     print(comparison)
     if arguments.window is not None:
         print(f"\nRisk of failing within {arguments.window:g}\n{_risks(comparison.risk_table())}")
@@ -76,6 +83,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--level", type=float, default=0.9, help="of the intervals to judge; by default 0.9")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", metavar="FOLDER", help="gets all the scores, the predictions and the plots")
+    add_compute_flags(parser)
     return parser
 
 

@@ -1,10 +1,11 @@
 """Fit a model to sensor readings and failure records, and save it."""
 
+import argparse
 import math
 import sys
 from collections.abc import Sequence
 
-from torchprog.cli.choice import MODEL_NAMES, add_class_flag, built, own_class
+from torchprog.cli.choice import MODEL_NAMES, add_class_flag, add_compute_flags, built, own_class, trainer_for
 from torchprog.cli.flags import (
     add_fleet_flags,
     command_parser,
@@ -19,6 +20,7 @@ from torchprog.cli.output import check_outputs
 from torchprog.exports import resolve
 from torchprog.reading.assembly.doubts import warn_of_late_records
 from torchprog.reading.layout import checked
+from torchprog.training.jobs import using_jobs
 
 
 def main(argv: Sequence[str]) -> None:
@@ -31,9 +33,15 @@ def main(argv: Sequence[str]) -> None:
     parser.add_argument("--option", action="append", default=[], metavar="NAME=VALUE", help="an argument of the model")
     parser.add_argument("--no-screening", action="store_true", help="take every reading as true")
     parser.add_argument("--seed", type=int, default=0)
+    add_compute_flags(parser)
     arguments = parser.parse_args(argv)
     check_outputs([arguments.out], input_files(arguments))
+    with using_jobs(arguments.jobs):
+        _fit(arguments)
 
+
+def _fit(arguments: argparse.Namespace) -> None:
+    trainer = trainer_for(arguments.device)
     if in_runs := names_folder(arguments):
         layout = layout_keywords(arguments)
         tables = read_other_tables(arguments, checked(layout) | table_keywords(arguments))
@@ -45,7 +53,7 @@ def main(argv: Sequence[str]) -> None:
     model = built(model_class, arguments.option, arguments.seed)
     if arguments.no_screening:
         model.screens = False
-    model.fit(fleet).save(arguments.out)
+    model.fit(fleet, trainer).save(arguments.out)
     size = f"{len(fleet)} units"
     if not in_runs:
         size = f"{fleet.weight.sum():.0f} units, {fleet.weight @ fleet.failed:.0f} of them failed"

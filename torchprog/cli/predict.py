@@ -1,11 +1,12 @@
 """Predict each unit's remaining life and failure mode. Column flags that `fit` was given need not be repeated."""
 
+import argparse
 import warnings
 from collections.abc import Sequence
 
 import pandas as pd
 
-from torchprog.cli.choice import add_saved_model, saved_model
+from torchprog.cli.choice import add_compute_flags, add_saved_model, moved, saved_model
 from torchprog.cli.flags import add_fleet_flags, command_parser, input_files, names_folder
 from torchprog.cli.output import check_outputs
 from torchprog.cli.recall import failed_units, fleet_for, folder_for
@@ -13,6 +14,7 @@ from torchprog.data.fleet import Fleet
 from torchprog.errors import DataWarning
 from torchprog.preparation.recall import current
 from torchprog.report.sheets import write_table
+from torchprog.training.jobs import using_jobs
 
 
 def main(argv: Sequence[str]) -> None:
@@ -21,10 +23,15 @@ def main(argv: Sequence[str]) -> None:
     add_fleet_flags(parser)
     parser.add_argument("--out", metavar="FILE", help=".csv, .tsv, .xlsx or .parquet; by default, standard output")
     parser.add_argument("--seed", type=int, default=0)
+    add_compute_flags(parser)
     arguments = parser.parse_args(argv)
     check_outputs([arguments.out], [arguments.model, *input_files(arguments)])
+    with using_jobs(arguments.jobs):
+        _predict(arguments)
 
-    model = saved_model(arguments)
+
+def _predict(arguments: argparse.Namespace) -> None:
+    model = moved(saved_model(arguments), arguments.device)
     in_runs = names_folder(arguments, getattr(getattr(model, "schema", None), "layout", {}))
     fleets = folder_for(model, arguments) if in_runs else [fleet_for(model, arguments)]
     parts = [model.predict(_current(fleet), seed=arguments.seed).to_frame() for fleet in fleets]

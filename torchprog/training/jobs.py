@@ -1,0 +1,56 @@
+"""How many cores to use. Code that works in parallel asks `jobs`, and gives the same answer whatever it says."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+from threadpoolctl import threadpool_limits
+
+from torchprog.errors import OptionError
+
+# The setting lives in the environment, where libraries that load later and child processes find it too.
+_SETTING = "OMP_NUM_THREADS"
+_OVERRIDES = ("MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+
+
+def jobs() -> int:
+    """The cores that this process may keep busy: `--jobs`, or else `OMP_NUM_THREADS`, or else all that it has."""
+    if (given := os.environ.get(_SETTING, "").partition(",")[0].strip()).isdecimal() and int(given):
+        return int(given)
+    return cores()
+
+
+def cores() -> int:
+    """Those that the scheduler and the container leave to this process."""
+    import joblib
+
+    return joblib.cpu_count()
+
+
+@contextmanager
+def using_jobs(count: int | None) -> Iterator[None]:
+    """Set `jobs` for a block, and with it the threads of torch, BLAS, OpenMP and Arrow. None changes nothing."""
+    if count is not None and count < 1:
+        raise OptionError(f"--jobs must be at least 1, not {count}. Leave it out to use every core.")
+    with ExitStack() as undo:
+        if count is not None:
+            count = min(count, cores())
+            for name in (_SETTING, *_OVERRIDES):
+                undo.callback(_set_variable, name, os.environ.get(name))
+                _set_variable(name, str(count))
+            if torch := sys.modules.get("torch"):
+                undo.callback(torch.set_num_threads, torch.get_num_threads())
+                torch.set_num_threads(count)
+            if arrow := sys.modules.get("pyarrow"):
+                undo.callback(arrow.set_cpu_count, arrow.cpu_count())
+                arrow.set_cpu_count(count)
+            undo.enter_context(threadpool_limits(count))
+        yield
+
+
+def _set_variable(name: str, value: str | None) -> None:
+    if value is None:
+        os.environ.pop(name, None)
+    else:
+        os.environ[name] = value
