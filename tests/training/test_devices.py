@@ -9,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchprog as tp
 from torchprog.data.hard_fleets import hard_fleet
+from torchprog.models.stack.network import Network
 from torchprog.training.loop import default_trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchprog.errors.ConvergenceWarning")
@@ -85,6 +86,11 @@ def test_a_wait_is_noticed():
 
 def test_no_training_step_waits_for_the_device(trained):
     assert trained[1].watched >= 3 and not trained[1].waits.found
+
+
+def test_stacks_network_trains_under_the_trainer_and_does_not_wait_either():
+    Network().fit(SPLIT.train, default_trainer(max_steps=4, callbacks=[watch := AsOnAGpu()]))
+    assert watch.watched == 3 and not watch.waits.found
 
 
 def test_prediction_makes_no_tensor_on_the_default_device(trained):
