@@ -3,7 +3,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from torchprog.training.batches import UnitBatches, sample_failures
+from torchprog.training.batches import sample_failures
+from torchprog.training.datamodule import UnitBatches
 
 
 @pytest.mark.parametrize(("units", "processes"), [(23, 1), (23, 2), (23, 3), (2, 3)])

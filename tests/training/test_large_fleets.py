@@ -18,6 +18,7 @@ from torchprog.data.hard_fleets import hard_fleet
 from torchprog.errors import DataError, DataWarning
 from torchprog.training import batches as module
 from torchprog.training import stages, stream
+from torchprog.training.datamodule import UnitBatches
 from torchprog.training.loop import default_trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore:With . ?. failures")
@@ -84,7 +85,7 @@ def test_a_folder_yields_the_fleet_in_runs_of_units(split, tmp_path, monkeypatch
 
     fleet = stream.StreamedFleet.survey(folder, 0)
     fleet.held.clear()
-    batches = module.UnitBatches(len(fleet), fleet.select, size=10, steps=10, seed=0, ahead=fleet.read_ahead)
+    batches = UnitBatches(len(fleet), fleet.select, size=10, steps=10, seed=0, ahead=fleet.read_ahead)
     for step in range(4):
         np.testing.assert_array_equal(
             batches.batch(step).data.values, split.train.select(batches.positions(step)).values

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import torch
-from scipy.stats import t as student
+from scipy.special import stdtrit
 from torch import Tensor
 
 from torchprog.arrays import Floats, Integers
@@ -282,6 +282,6 @@ class HeldOut:
         if by_age is None:
             return Calibration(self.coverage(*curves), math.nan, self.failures, track=track)
         gain, error, freedom = self.gain(*(self.crps(*each).numpy(force=True) for each in (curves, by_age)))
-        margin = float(student.ppf(0.95, max(freedom, 1))) * error
+        margin = float(stdtrit(max(freedom, 1), 0.95)) * error
         interval = gain - margin, min(gain + margin, 1.0)
         return Calibration(self.coverage(*curves), gain, self.failures, self.coverage(*by_age), *interval, track)

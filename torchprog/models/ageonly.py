@@ -2,9 +2,8 @@
 
 import math
 from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
-import lightning as L
 import numpy as np
 import torch
 from torch import Tensor
@@ -18,6 +17,9 @@ from torchprog.data.folder import FleetFolder
 from torchprog.models.base import Model, check_count
 from torchprog.prognosis import ANY_MODE
 from torchprog.survival.lifetimes import GRID, Lifetimes
+
+if TYPE_CHECKING:
+    import lightning as L
 
 
 class AgeOnly(Model):
@@ -38,11 +40,11 @@ class AgeOnly(Model):
         check_count("seed", seed, least=0)
         self.seed = seed
 
-    def fit(self, fleet: Fleet | FleetFolder, trainer: L.Trainer | None = None) -> Self:
+    def fit(self, fleet: Fleet | FleetFolder, trainer: "L.Trainer | None" = None) -> Self:
         """Learn from the units' ages and outcomes. Nothing here is trained by gradient, so `trainer` is unused."""
         return super().fit(_without_columns(fleet) if isinstance(fleet, Fleet) else fleet, trainer)
 
-    def _fit(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
+    def _fit(self, fleet: Fleet, trainer: "L.Trainer | None") -> None:
         self.mode_labels = labelled_modes(fleet)
         self._lifetimes = lifetimes_of(fleet, len(self.mode_labels), self.seed)
 

@@ -8,9 +8,8 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict
 from functools import partial
-from typing import Any, ClassVar, Self, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
-import lightning as L
 import numpy as np
 import pandas as pd
 import torch
@@ -31,8 +30,10 @@ from torchprog.preparation.findings import summary
 from torchprog.preparation.schema import Schema
 from torchprog.prognosis import ANY_MODE, Prognosis
 from torchprog.training.isolation import isolated
-from torchprog.training.restarts import Restart
 from torchprog.training.stream import StreamedFleet
+
+if TYPE_CHECKING:
+    import lightning as L
 
 
 class Model(Saveable):
@@ -69,7 +70,7 @@ class Model(Saveable):
     mode_labels: tuple[Label, ...] = (ANY_MODE,)
     _cleaning = Cleaning()
 
-    def fit(self, fleet: Fleet | FleetFolder, trainer: L.Trainer | None = None) -> Self:
+    def fit(self, fleet: Fleet | FleetFolder, trainer: "L.Trainer | None" = None) -> Self:
         """Learn from a fleet, forgetting any earlier fit. A fit that fails leaves the model as it was.
 
         Args:
@@ -78,7 +79,7 @@ class Model(Saveable):
         """
         return self._learn(fleet, trainer, warm=False)
 
-    def refit(self, fleet: Fleet | FleetFolder, trainer: L.Trainer | None = None) -> Self:
+    def refit(self, fleet: Fleet | FleetFolder, trainer: "L.Trainer | None" = None) -> Self:
         """Fit again on all units, old and new.
 
         MFGPCox and LifeClock start from what they had learned, and keep their columns, scales and modes. The other
@@ -144,7 +145,7 @@ class Model(Saveable):
         """This model's own caution for each unit, or ""."""
         return self._cautions(self.standardise(fleet)) if self._overrides("_cautions") else [""] * len(fleet)
 
-    def _learn(self, fleet: Fleet | FleetFolder, trainer: L.Trainer | None, warm: bool) -> Self:
+    def _learn(self, fleet: Fleet | FleetFolder, trainer: "L.Trainer | None", warm: bool) -> Self:
         """`fit`, or with `warm` the same under the present schema and by `_refit`."""
         check_count("seed", self.seed, least=0)
         stream = StreamedFleet.survey(fleet, self.seed) if isinstance(fleet, FleetFolder) else None
@@ -195,8 +196,12 @@ class Model(Saveable):
         return standard
 
     def _checkpoints(
-        self, fleet: Fleet, stream: StreamedFleet | None, trainer: L.Trainer | None, warm: bool
+        self, fleet: Fleet, stream: StreamedFleet | None, trainer: "L.Trainer | None", warm: bool
     ) -> AbstractContextManager[None]:
+        if trainer is None:
+            return nullcontext()
+        from torchprog.training.restarts import Restart
+
         if not (restart := Restart.of(trainer)):
             return nullcontext()
         whole, categories = stream or fleet, {name: list(cells) for name, cells in fleet.categories.items()}
@@ -278,12 +283,12 @@ class Model(Saveable):
             other = self._user_signals(query.running(part, True), horizons, seed)
             return blended_signals(signals, other, horizons.new_tensor(belief[part]))
 
-    def _refit(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
+    def _refit(self, fleet: Fleet, trainer: "L.Trainer | None") -> None:
         """Like `_fit`, starting from what was learned before."""
         raise NotImplementedError
 
     @abstractmethod
-    def _fit(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
+    def _fit(self, fleet: Fleet, trainer: "L.Trainer | None") -> None:
         """Learn, by assigning new attributes rather than by changing those of an earlier fit in place."""
 
     @abstractmethod

@@ -4,9 +4,8 @@ import math
 import warnings
 from dataclasses import replace
 from numbers import Real
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-import lightning as L
 import numpy as np
 import pandas as pd
 import torch
@@ -18,10 +17,15 @@ from torchprog.data.fleet import Fleet
 from torchprog.errors import DataError, DataWarning, OptionError
 from torchprog.models.ageonly import lifetimes_of, with_prior
 from torchprog.models.base import Model, check_choice, check_count
-from torchprog.models.coxregression import CoxFit, CoxRegression, fit_cox
+from torchprog.models.coxregression import CoxFit, fit_cox
 from torchprog.preparation.history import carried_forward, has_readings, latest_readings
 from torchprog.survival.partial import RiskSets, Ties, baseline_hazard
 from torchprog.survival.proportional import ProportionalHazards
+
+if TYPE_CHECKING:
+    import lightning as L
+
+    from torchprog.training.newton import CoxRegression
 
 _RIDGES = (100.0, 30.0, 10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.001)  # For each failure.
 _FOLDS = 4
@@ -56,7 +60,7 @@ class CoxPH(Model):
         covariance = fit.covariance / scale / scale[:, None]
         return replace(fit, coefficients=fit.coefficients / scale, covariance=covariance).summary(level)
 
-    def _fit(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
+    def _fit(self, fleet: Fleet, trainer: "L.Trainer | None") -> None:
         names = [*fleet.sensors, *fleet.covariates]
         if not names:
             raise DataError("CoxPH needs a sensor or a covariate that varies, and there is none. Use AgeOnly.")
@@ -79,6 +83,8 @@ class CoxPH(Model):
 
         The partial likelihood would judge only the next moment, and a prognosis carries one reading over a lifetime.
         """
+        from torchprog.training.newton import CoxRegression
+
         fleet = fleet.select(deal_units(fleet, math.ceil(len(fleet) / _TUNING_UNITS), self.seed) == 0)
         folds, held = assign_folds(fleet, _FOLDS, self.seed), HeldOut(fleet, per_unit=6, seed=self.seed)
         inputs, age = torch.from_numpy(_inputs(held.running)), torch.from_numpy(held.running.age)
@@ -133,7 +139,7 @@ def _inputs(fleet: Fleet) -> np.ndarray:
     return np.hstack([latest_readings(fleet, np.arange(len(fleet)), fleet.age), fleet.covariate_values])
 
 
-def _solve(regression: CoxRegression, ridge: float) -> Tensor:
+def _solve(regression: "CoxRegression", ridge: float) -> Tensor:
     """Move the coefficients to the optimum of the next ridge. A few steps do it, so no `Trainer` is set up."""
     regression.ridge = ridge
     newton = regression.configure_optimizers()

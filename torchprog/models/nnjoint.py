@@ -2,9 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-import lightning as L
 import numpy as np
 import torch
 from torch import Tensor
@@ -18,6 +17,9 @@ from torchprog.models.neural.cox import CoxNetwork, Rows, checked_layers
 from torchprog.models.neural.model import example_ages
 from torchprog.timeseries.formulas import evaluate
 from torchprog.timeseries.mixed import MixedEffects, Statistics, fit_mixed_effects, gather
+
+if TYPE_CHECKING:
+    import lightning as L
 
 _MEAN_DRAWS = 64
 _BAND_DRAWS = 160
@@ -57,7 +59,7 @@ class NNJoint(CoxNetwork):
         check_choice("history", history, ("partial", "whole"))
         self.basis, self.hidden, self.history = basis, checked_layers(hidden), history
 
-    def _fit(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
+    def _fit(self, fleet: Fleet, trainer: "L.Trainer | None") -> None:
         if isinstance(self.basis, Mapping) and (unknown := [name for name in self.basis if name not in fleet.sensors]):
             raise OptionError(f"basis names {unknown}, but the sensors that vary are {list(fleet.sensors)}.")
         sample = fleet.select(np.sort(np.random.default_rng(self.seed).permutation(len(fleet))[:_FITTING_UNITS]))

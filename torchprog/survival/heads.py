@@ -172,32 +172,32 @@ class CoxHead(nn.Module):
         return self._assemble(pyro.sample("coefficients", normal.to_event(2)), slope)
 
     def guide(self) -> None:
-        normal, gamma = self._posterior()
+        mean, root, gamma = self._posterior()
         if gamma is not None:
             pyro.sample("slope", gamma.to_event(2))
+        normal = dist.MultivariateNormal(mean, scale_tril=root, validate_args=False)
         pyro.sample("coefficients", normal.to_event(1))
 
     def draw(self, noise: Tensor) -> Tensor:
         """Turn standard normal noise of shape (draws, 1, coefficients) into draws (draws, modes, coefficients)."""
-        normal, gamma = self._posterior()
-        values = normal.loc + (normal.scale_tril @ noise[..., self._normal_columns(), None])[..., 0]
+        mean, root, gamma = self._posterior()
+        values = mean + (root @ noise[..., self._normal_columns(), None])[..., 0]
         return self._assemble(values, None if gamma is None else gamma.sample((len(noise),)))
 
     def _normal_columns(self) -> list[int]:
         return [column for column in range(self.random) if not (self.gamma_rate and column == 1)]
 
-    def _posterior(self) -> tuple[dist.MultivariateNormal, dist.Gamma | None]:
+    def _posterior(self) -> tuple[Tensor, Tensor, dist.Gamma | None]:
+        """The normal coefficients' mean and root of the covariance, and the law of the slope if that is a Gamma."""
         stretch = self.stretch.diagonal(dim1=-2, dim2=-1).exp().diag_embed()
         if self.joint:
             stretch = stretch + self.stretch.tril(-1) / self.random**0.5
         mean, root, columns = self.location(), self.root @ stretch, self._normal_columns()
-        normal = dist.MultivariateNormal(
-            mean[:, columns], scale_tril=root[:, columns][..., columns], validate_args=False
-        )
+        normal = mean[:, columns], root[:, columns][..., columns]
         if not self.gamma_rate:
-            return normal, None
+            return *normal, None
         rate = mean[:, 1:2] / root[:, 1, 1:2] ** 2
-        return normal, dist.Gamma(mean[:, 1:2] * rate, rate, validate_args=False)
+        return *normal, dist.Gamma(mean[:, 1:2] * rate, rate, validate_args=False)
 
     def _assemble(self, normal: Tensor, slope: Tensor | None) -> Tensor:
         point = self.location()[:, self.random :].expand(*normal.shape[:-1], -1)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from statsmodels.tsa.stattools import adfuller
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -75,6 +74,8 @@ def stationarity(panel: Floats, level: float = 0.05, most: int = 2) -> tuple[Int
 
 
 def _adf(series: Floats) -> float:
+    from statsmodels.tsa.stattools import adfuller
+
     if np.ptp(series) < 1e-12:
         return 0.0
     # A series that rarely moves makes some of the candidate regressions singular, and statsmodels says so each time.

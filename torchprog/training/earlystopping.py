@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchprog.arrays import Integers
-from torchprog.training.batches import Batch, UnitBatches
+from torchprog.training.datamodule import Batch, UnitBatches
 from torchprog.training.isolation import isolated
 from torchprog.training.loop import TrainingModule
 from torchprog.training.threads import one_thread

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import lightning as L
 import numpy as np
 import torch
 
@@ -17,6 +16,9 @@ from torchprog.models.coxvarx.state import pack, unpack
 from torchprog.preparation.conditions.effect import ConditionEffect
 from torchprog.survival.partial import RiskSets, Ties
 from torchprog.timeseries.preparation import Components, MinMax, moving_average, on_grid
+
+if TYPE_CHECKING:
+    import lightning as L
 
 _STEPS_PER_LIFE = (20, 300)
 _MOST_STEPS = 1500

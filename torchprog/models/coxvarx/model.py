@@ -4,9 +4,8 @@ import copy
 import math
 import warnings
 from numbers import Real
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-import lightning as L
 import numpy as np
 import pandas as pd
 import torch
@@ -28,6 +27,9 @@ from torchprog.survival.lifetimes import Lifetimes
 from torchprog.survival.partial import Ties
 from torchprog.timeseries.preparation import stationarity
 from torchprog.training.threads import one_thread
+
+if TYPE_CHECKING:
+    import lightning as L
 
 _FOLDS = 5
 _HELD_OUT = 800  # About how many predictions the calibration makes.
@@ -152,7 +154,7 @@ class CoxVARX(Model):
         return tables.explain(self._stages, self.schema, one, trace, self.relaxation)
 
     @one_thread()
-    def _fit(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
+    def _fit(self, fleet: Fleet, trainer: "L.Trainer | None") -> None:
         grid = Grid.fit(fleet, self.window, self.adjust_sensors)
         sensors = grid.apply(fleet).smooth[..., : len(grid.sensors)]
         self._differences, self._adf_p = stationarity(sensors, self.significance)
@@ -163,7 +165,7 @@ class CoxVARX(Model):
             with warnings.catch_warnings(action="ignore", category=DataWarning):  # They were given above.
                 self._calibrate(fleet, trainer)
 
-    def _calibrate(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
+    def _calibrate(self, fleet: Fleet, trainer: "L.Trainer | None") -> None:
         """Refit, without each fold, every stage that learns from failures, and predict that fold's units."""
         held_out = HeldOut(fleet, min(_HELD_OUT / len(fleet), _AGES_PER_UNIT), self.seed)
         folds, records = assign_folds(fleet, _FOLDS, self.seed), set(self._stages.library.units)

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
 
-import lightning as L
 import numpy as np
 
 from torchprog.arrays import Floats, Integers
@@ -19,6 +18,9 @@ from torchprog.survival.partial import Ties
 from torchprog.timeseries.granger import Granger, granger
 from torchprog.timeseries.preparation import difference
 from torchprog.timeseries.similarity import Matches, match
+
+if TYPE_CHECKING:
+    import lightning as L
 
 _MOST_SENSORS = 8  # A VARX has the square of this many coefficients a lag.
 

@@ -2,9 +2,8 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import lightning as L
 import numpy as np
 import pandas as pd
 import torch
@@ -22,10 +21,12 @@ from torchprog.models.firstpassage.causes import cause_labels, causes_of, gauge_
 from torchprog.models.firstpassage.followers import Lines, Moments
 from torchprog.models.firstpassage.outlook import Outlook, competing
 from torchprog.models.firstpassage.records import Gauge
-from torchprog.models.firstpassage.training import fit_wear
 from torchprog.models.firstpassage.wear import Posterior, Wear
 from torchprog.survival.lifetimes import Lifetimes
 from torchprog.training.batches import sample_units
+
+if TYPE_CHECKING:
+    import lightning as L
 
 _MOST_UNITS = 1000
 _FOLDS = 10
@@ -96,7 +97,9 @@ class FirstPassage(Model):
     def _covariates(self) -> int:
         return len(self.schema.covariates.names)
 
-    def _fit(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
+    def _fit(self, fleet: Fleet, trainer: "L.Trainer | None") -> None:
+        from torchprog.models.firstpassage.training import fit_wear
+
         if flat := [name for name, *_ in self.schema.limits if name not in fleet.sensors]:
             raise DataError(f"The sensor {flat[0]!r} has a limit, but has not moved yet, so it shows no pace of wear.")
         sample = self._sample(fleet)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import stats
+from scipy import special
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
@@ -50,8 +50,8 @@ def _normals(seed: int, freedom: int) -> tuple[Floats, ...]:
     values = np.vstack([half, -half[::-1], half[: 2 * _RARE]])
     levels, even = np.sin(np.linspace(0, np.pi / 2, _PLAIN + 1)) ** 2, (np.arange(_RARE) + 0.5) / _RARE
     mixed = even[5 * np.arange(_RARE) % _RARE]
-    values[:, 0] = stats.t.ppf(np.r_[(levels[1:] + levels[:-1]) / 2, mixed, mixed], freedom)
-    surprise = np.r_[np.zeros(_PLAIN), _SURPRISE * stats.norm.ppf(even), np.zeros(_RARE)]
+    values[:, 0] = special.stdtrit(freedom, np.r_[(levels[1:] + levels[:-1]) / 2, mixed, mixed])
+    surprise = np.r_[np.zeros(_PLAIN), _SURPRISE * special.ndtri(even), np.zeros(_RARE)]
     knee = np.r_[np.full(_PLAIN + _RARE, np.inf), even**2]
     rare = np.repeat([_SURPRISE_SHARE, _KNEE_SHARE], _RARE) / _RARE
     return values, surprise, knee, np.r_[np.diff(levels) * (1 - rare.sum()), rare]

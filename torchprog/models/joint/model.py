@@ -5,13 +5,11 @@ from abc import abstractmethod
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
-import lightning as L
 import numpy as np
 import pandas as pd
 import torch
-from lightning.fabric.utilities import move_data_to_device
 from torch import Tensor, nn
 
 from torchprog.arrays import Floats, Integers, Mask
@@ -27,6 +25,9 @@ from torchprog.survival.hazard import exposure_nodes, record_nodes
 from torchprog.training.stages import BATCH_UNITS
 from torchprog.training.stream import TrainingFleet
 from torchprog.training.threads import one_thread
+
+if TYPE_CHECKING:
+    import lightning as L
 
 _MANY_FAILURES = 30
 
@@ -78,6 +79,8 @@ class JointModel(Model):
 
     def to(self, device: torch.device | str) -> Self:
         """Predict on this device from now on. A fit, wherever it ran, leaves the model on the CPU."""
+        from lightning.fabric.utilities import move_data_to_device
+
         self._check_fitted()
         self.parts = copy.deepcopy(self.parts).to(device)
         self._pool = move_data_to_device(self._pool, device)
@@ -101,14 +104,14 @@ class JointModel(Model):
         """Untrained parts, for a fleet that failed at these ages."""
 
     @abstractmethod
-    def _train(self, fleet: TrainingFleet, guess: Tensor, trainer: L.Trainer | None, earlier: Any) -> None:
+    def _train(self, fleet: TrainingFleet, guess: Tensor, trainer: "L.Trainer | None", earlier: Any) -> None:
         """Set `parts`, from each unit's starting probability of each mode, and perhaps from `earlier` parts."""
 
     def _predicts_better(self, found: Assignment, plain: Assignment) -> bool:
         """Whether the modes that stand apart among the failures are worth keeping beside the labelled ones."""
         return True
 
-    def _fit(self, fleet: TrainingFleet, trainer: L.Trainer | None) -> None:
+    def _fit(self, fleet: TrainingFleet, trainer: "L.Trainer | None") -> None:
         found = assign_modes(fleet, self.modes, self.seed)
         named = max(len(np.unique(fleet.mode[fleet.mode != UNLABELLED])), 1)
         if self.modes == "auto" and len(found.labels) > named:
@@ -119,7 +122,7 @@ class JointModel(Model):
         self._sizes = self._choose_sizes(len(fleet), min(found.profile["failures"]) >= _MANY_FAILURES)
         self._adopt(found, trainer, None)
 
-    def _refit(self, fleet: TrainingFleet, trainer: L.Trainer | None) -> None:
+    def _refit(self, fleet: TrainingFleet, trainer: "L.Trainer | None") -> None:
         @torch.no_grad()
         def classify(failures: Fleet) -> Integers:
             return self._all_curves(failures, self.seed).mode_probs.argmax(1).numpy()  # type: ignore[union-attr]
@@ -127,7 +130,7 @@ class JointModel(Model):
         self.to("cpu")
         self._adopt(keep_modes(fleet, self.mode_labels, classify, self.seed), trainer, self.parts)
 
-    def _adopt(self, found: Assignment, trainer: L.Trainer | None, earlier: Any) -> None:
+    def _adopt(self, found: Assignment, trainer: "L.Trainer | None", earlier: Any) -> None:
         self.mode_labels, self.profile, self._pool, self._reach = found.labels, found.profile, None, None
         with one_thread() if len(found.fleet) <= BATCH_UNITS else nullcontext():
             self._train(_one_from_new(found.fleet, found.guess), torch.from_numpy(found.guess), trainer, earlier)

@@ -7,9 +7,6 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import linear_sum_assignment
-from sklearn.cluster import KMeans
-from sklearn.mixture import GaussianMixture
 
 from torchprog.arrays import Floats, Integers, Mask
 from torchprog.data.fleet import UNLABELLED, Fleet, Label
@@ -119,6 +116,8 @@ def _assignment(fleet: TrainingFleet, chosen: Integers, groups: Integers, phases
 
 def split_modes(fleet: TrainingFleet, guess: Floats, variants: int, seed: int) -> Floats:
     """Divide each mode's failures into groups of like units, to start a mixture. Shape (units, modes, variants)."""
+    from sklearn.cluster import KMeans
+
     split = np.repeat(guess[..., None] / variants, variants, -1)
     for mode in range(guess.shape[1] if variants > 1 else 0):
         own = _sample_of(fleet.failed & (guess[:, mode] == 1), seed)
@@ -184,6 +183,9 @@ def _cluster_whole_records(phases: Floats, life: Floats, whole: Mask, seed: int)
 
 def _cluster(points: Floats, modes: Modes, seed: int) -> Integers:
     """Split into `modes` groups, or into the most groups that are all large enough and well apart."""
+    from sklearn.cluster import KMeans
+    from sklearn.mixture import GaussianMixture
+
     best = np.zeros(len(points), dtype=np.int64)
     most = min(_MOST_MODES, len(points) // _LEAST_UNITS)
     with warnings.catch_warnings(action="ignore"):  # Of duplicate points and slow mixtures, which the checks judge.
@@ -218,6 +220,8 @@ def _separation(points: Floats, groups: Integers, count: int) -> float:
 
 def _anchor(points: Floats, clusters: Integers, given: Integers, labelled: int, modes: Modes) -> Integers:
     """Give each unlabelled unit the nearest label within its cluster, or a new mode where the cluster has none."""
+    from scipy.optimize import linear_sum_assignment
+
     known = given != UNLABELLED
     votes = np.zeros((clusters.max() + 1, labelled))
     np.add.at(votes, (clusters[known], given[known]), 1)

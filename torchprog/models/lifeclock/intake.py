@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import t as student
+from scipy.special import stdtrit
 
 from torchprog.arrays import Floats
 from torchprog.data.fleet import Fleet
@@ -74,5 +74,5 @@ def telling_sensors(fleet: Fleet, guess: Floats) -> list[int]:
     for own in (contrasts[mode == each] for each in np.unique(mode)):
         if len(own) > 1:
             error = own.std(0, ddof=1) / math.sqrt(len(own))
-            telling |= (np.abs(own.mean(0)) > student.isf(_CHANCE / 2, len(own) - 1) * error + 1e-9).any(0)
+            telling |= (np.abs(own.mean(0)) > -stdtrit(len(own) - 1, _CHANCE / 2) * error + 1e-9).any(0)
     return np.flatnonzero(telling).tolist()

@@ -2,9 +2,8 @@
 
 import copy
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import lightning as L
 import numpy as np
 import torch
 from torch import Tensor
@@ -30,6 +29,9 @@ from torchprog.training.isolation import isolated
 from torchprog.training.stages import BATCH_UNITS, fit_heads, fit_signals
 from torchprog.training.stream import TrainingFleet
 from torchprog.training.threads import one_thread
+
+if TYPE_CHECKING:
+    import lightning as L
 
 _BEYOND_CHANCE = 2.0  # Standard errors.
 _PREDICTIONS = 1500  # About so many held-out predictions calibrate a fit.
@@ -99,7 +101,7 @@ class LifeClock(JointModel):
         return LifeClockParts(signals, heads, intake, self._sizes.get("surprise", SURPRISE))
 
     def _train(
-        self, fleet: TrainingFleet, guess: Tensor, trainer: L.Trainer | None, earlier: LifeClockParts | None
+        self, fleet: TrainingFleet, guess: Tensor, trainer: "L.Trainer | None", earlier: LifeClockParts | None
     ) -> None:
         members, variants = self._sizes["members"], self._sizes["variants"]
         self._sizes = self._sizes | {"surprise": surprise_in(fleet)}

@@ -2,7 +2,6 @@
 
 import numpy as np
 import torch
-from scipy.stats import poisson
 from torch import Tensor
 
 from torchprog.arrays import Floats
@@ -16,6 +15,8 @@ _GROUP_FOLDS = 3
 
 def bootstrap(fleet: TrainingFleet, members: int, seed: int) -> Floats:
     """Poisson bootstrap weights, balanced so that every unit is left out equally often. Shape (units, members)."""
+    from scipy.stats import poisson
+
     if (codes := group_codes(fleet)) is not None:
         # Each member leaves out one fold of whole groups, so that it has the others however few there are.
         folds = min(_GROUP_FOLDS, codes.max() + 1, members)

@@ -2,9 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-import lightning as L
 import numpy as np
 import torch
 from torch import Tensor
@@ -24,6 +23,9 @@ from torchprog.survival.heads import CoxHead, Exposure, Guide, Heads
 from torchprog.training.batches import sample_failures
 from torchprog.training.stages import fit_heads, fit_signals
 from torchprog.training.stream import TrainingFleet
+
+if TYPE_CHECKING:
+    import lightning as L
 
 _CELLS_IN_A_RUN = 1_000_000  # A batch is worked through in runs of units, whose tensors stay in the processor's cache.
 _PREDICTIONS = 400  # About so many calibrate a fit.
@@ -87,7 +89,7 @@ class MFGPCox(JointModel):
         return MFGPCoxParts(signals, Heads(cox), optimise=self.new_unit == "optimise")
 
     def _train(
-        self, fleet: TrainingFleet, guess: Tensor, trainer: L.Trainer | None, earlier: MFGPCoxParts | None
+        self, fleet: TrainingFleet, guess: Tensor, trainer: "L.Trainer | None", earlier: MFGPCoxParts | None
     ) -> None:
         self.parts = parts = self._build(torch.from_numpy(fleet.age[fleet.failed]), fleet.age.max())
         allowed = allowed_modes(fleet, len(self.mode_labels))

@@ -3,9 +3,8 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import lightning as L
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -18,6 +17,9 @@ from torchprog.models.base import check_count
 from torchprog.models.neural.model import NeuralModel, mode_loss
 from torchprog.survival.partial import RiskSets, baseline_hazard, log_partial_likelihood
 from torchprog.survival.proportional import ProportionalHazards
+
+if TYPE_CHECKING:
+    import lightning as L
 
 _BASELINE_UNITS = 500
 _BASELINE_EXAMPLES = 50
@@ -49,7 +51,7 @@ class CoxNetwork(NeuralModel):
         modes = outcome.mode_weight * mode_loss(output[:, 1:], outcome.mode).sum()
         return modes - outcome.risk_weight * log_partial_likelihood(output[:, 0], outcome.sets).to(output)
 
-    def _fit(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
+    def _fit(self, fleet: Fleet, trainer: "L.Trainer | None") -> None:
         super()._fit(fleet, trainer)
         folds = deal_units(fleet, math.ceil(len(fleet) / _BASELINE_UNITS), self.seed)
         sample = np.flatnonzero(folds == np.bincount(folds, fleet.failed).argmax())

@@ -6,12 +6,10 @@ import math
 from abc import abstractmethod
 from functools import partial
 from numbers import Real
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
-import lightning as L
 import numpy as np
 import torch
-from lightning.fabric.utilities import move_data_to_device
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
@@ -24,9 +22,10 @@ from torchprog.models.ageonly import labelled_modes, lifetimes_of, with_prior
 from torchprog.models.base import Model, check_count
 from torchprog.preparation.history import History, has_readings, histories, reading_ends, window_step
 from torchprog.survival.lifetimes import Lifetimes, survival_levels
-from torchprog.training.earlystopping import ExampleBatches, NetworkTraining, steps_in_an_epoch, threads_for
-from torchprog.training.loop import train
 from torchprog.training.stream import StreamedFleet
+
+if TYPE_CHECKING:
+    import lightning as L
 
 _UNITS_IN_A_STEP = 64
 _MOST_HELD_OUT = 256
@@ -121,13 +120,18 @@ class NeuralModel(Model):
 
     def to(self, device: torch.device | str) -> Self:
         """Predict on this device from now on. A fit, wherever it ran, leaves the model on the CPU."""
+        from lightning.fabric.utilities import move_data_to_device
+
         self._check_fitted()
         self.network = copy.deepcopy(self.network).to(device)
         learned = {name: each for name, each in vars(self).items() if isinstance(each, Tensor | tuple)}
         vars(self).update(move_data_to_device(learned, device))
         return self
 
-    def _fit(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
+    def _fit(self, fleet: Fleet, trainer: "L.Trainer | None") -> None:
+        from torchprog.training.earlystopping import ExampleBatches, NetworkTraining, steps_in_an_epoch, threads_for
+        from torchprog.training.loop import train
+
         if self.predicts_modes:
             self.mode_labels = labelled_modes(fleet)
         self._prior = lifetimes_of(fleet, len(self.mode_labels), self.seed)

@@ -3,7 +3,6 @@
 import numpy as np
 import torch
 from scipy.sparse import csr_array
-from sklearn.ensemble import ExtraTreesRegressor
 from torch import Tensor
 
 from torchprog.arrays import Floats, Integers
@@ -23,6 +22,8 @@ class Forest(HistoryLearner):
     """
 
     def _fit_folds(self, examples: Examples) -> dict[str, Tensor]:
+        from sklearn.ensemble import ExtraTreesRegressor
+
         target, weight = self._targets(examples)
         step = np.searchsorted(self._grid.numpy(), examples.rul).clip(1, GRID - 1)
         outcome = np.where(examples.failed, step, GRID + step)

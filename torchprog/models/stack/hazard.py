@@ -1,8 +1,7 @@
 """A boosted hazard over horizons from hours to lives, for failures that are rare or that come with little warning."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import lightning as L
 import numpy as np
 import torch
 
@@ -17,6 +16,9 @@ from torchprog.preparation.summaries import alarm_recency, recent_changes
 from torchprog.survival.boosting import Trees, fit_trees
 from torchprog.survival.lifetimes import Lifetimes
 
+if TYPE_CHECKING:
+    import lightning as L
+
 _ROWS = (4000, 24_000)  # About so many ages are learned from: forty a failure, within these bounds.
 _MOST_STEPS = 12
 
@@ -30,7 +32,7 @@ class Hazard(Folded):
 
     needs_sensors = False
 
-    def _fit(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
+    def _fit(self, fleet: Fleet, trainer: "L.Trainer | None") -> None:
         lives, shortest = dated(fleet, self.seed), shortest_warning(fleet)
         index, age, time = graded_ages(lives, int(np.clip(40 * fleet.failed.sum(), *_ROWS)), self.seed)
         if not len(index):

@@ -2,9 +2,8 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import lightning as L
 import numpy as np
 import torch
 from torch import Tensor
@@ -20,6 +19,9 @@ from torchprog.preparation.counters import counter_scales, on_log_scale
 from torchprog.preparation.spikes import noise_levels, spike_limits, without_spikes
 from torchprog.preparation.summaries import fill_silent, moments, summarise, towards_limits
 from torchprog.survival.lifetimes import Lifetimes
+
+if TYPE_CHECKING:
+    import lightning as L
 
 _ROWS = (8000, 24_000)  # About so many ages are learned from: four a unit, within these bounds.
 _MOST_PER_UNIT = 80
@@ -64,7 +66,7 @@ class HistoryLearner(Folded):
     def _survival(self, features: np.ndarray, prior: Tensor, share: Floats) -> Tensor:
         """Combine the folds' learners in shares of shape (folds, rows). Shape (rows, grid), as is `prior`."""
 
-    def _fit(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
+    def _fit(self, fleet: Fleet, trainer: "L.Trainer | None") -> None:
         held, positions = held_out(fleet, self.seed)
         self._prior = lifetimes_of(fleet, 1, self.seed)
         self._grid = horizon_grid(0.05, 2.5 * fleet.age.max())

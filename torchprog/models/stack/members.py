@@ -1,9 +1,7 @@
 """What Stack asks of a member, and which members there are. A new one is a `Model` and a line in `MEMBERS`."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
-
-import lightning as L
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, runtime_checkable
 
 from torchprog.arrays import Integers
 from torchprog.calibration.heldout import Curve
@@ -20,6 +18,9 @@ from torchprog.models.stack.hazard import Hazard
 from torchprog.models.stack.network import Network
 from torchprog.models.stack.regression import Covariates, Regression
 
+if TYPE_CHECKING:
+    import lightning as L
+
 # The failures that a member needs. With fewer it finds only noise, which the pool could mistake for skill.
 _FOR_BOOSTING, _FOR_FLEXIBLE = 30, 12
 
@@ -29,7 +30,7 @@ class Member(Protocol):
 
     mode_labels: tuple[Label, ...]
 
-    def fit(self, fleet: Fleet, trainer: L.Trainer | None = None) -> Self: ...
+    def fit(self, fleet: Fleet, trainer: "L.Trainer | None" = None) -> Self: ...
 
     def predict_curves(self, fleet: Fleet, seed: int) -> Curves: ...
 

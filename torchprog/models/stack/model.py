@@ -3,9 +3,8 @@
 import math
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import lightning as L
 import numpy as np
 import pandas as pd
 import torch
@@ -23,6 +22,9 @@ from torchprog.models.joint.model import JointModel
 from torchprog.models.joint.modes import Modes, check_modes, describe_modes
 from torchprog.models.stack.members import MEMBERS
 from torchprog.models.stack.trials import Trials
+
+if TYPE_CHECKING:
+    import lightning as L
 
 
 @dataclass(kw_only=True, eq=False)
@@ -93,7 +95,7 @@ class Stack(Model):
         shares = ", ".join(f"{name} ({weight:.0%})" for name, weight in self.weights.items() if weight)
         return f"{self!r} leans on {shares}."
 
-    def _fit(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
+    def _fit(self, fleet: Fleet, trainer: "L.Trainer | None") -> None:
         self._reach: Reach | None = None
         if not fleet.failed.any():
             self._fit_to_limits(fleet, trainer)
@@ -127,7 +129,7 @@ class Stack(Model):
         if "FirstPassage" not in self._pooled:  # The way to a limit is a better guide to unseen ages than age is.
             self._reach = Reach.fit(fleet, self.seed)
 
-    def _fit_to_limits(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
+    def _fit_to_limits(self, fleet: Fleet, trainer: "L.Trainer | None") -> None:
         """With no failure nothing can be weighed, and only one member can learn."""
         if not fleet.limits:
             name = self.schema.limits[0][0]

@@ -1,9 +1,8 @@
 """Penalised regressions, which win where units are few and a few features are good."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import lightning as L
 import numpy as np
 import torch
 from torch import Tensor
@@ -15,6 +14,9 @@ from torchprog.models.stack.folded import Folded, horizon_grid
 from torchprog.models.stack.learner import Examples, HistoryLearner
 from torchprog.preparation.summaries import LIMIT_FEATURES
 from torchprog.survival.accelerated import Outcomes, fit_accelerated, log_survival, parameters
+
+if TYPE_CHECKING:
+    import lightning as L
 
 _ROWS = 1200
 _OFFSETS = (0.15, 0.02)  # Added to RUL before its logarithm, without a limit and with one, near which all is certain.
@@ -85,7 +87,7 @@ class Covariates(Folded):
 
     needs_sensors = False
 
-    def _fit(self, fleet: Fleet, trainer: L.Trainer | None) -> None:
+    def _fit(self, fleet: Fleet, trainer: "L.Trainer | None") -> None:
         times = np.stack([fleet.entry, np.maximum(fleet.sound, fleet.entry), fleet.age]).clip(_EARLIEST)
         outcomes = Outcomes(*torch.from_numpy(np.log(times)), failed=torch.from_numpy(fleet.failed.copy()))  # type: ignore[misc]
         x = _design(torch.from_numpy(fleet.covariate_values.copy()))

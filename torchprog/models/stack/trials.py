@@ -4,8 +4,8 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
-import lightning as L
 import numpy as np
 import torch
 
@@ -18,6 +18,9 @@ from torchprog.errors import DataError, DataWarning, FitError, OptionError, Torc
 from torchprog.models.joint.model import JointModel
 from torchprog.models.stack.members import MEMBERS, Member, SelfJudging
 from torchprog.training.batches import sample_failures
+
+if TYPE_CHECKING:
+    import lightning as L
 
 _BREAKDOWNS = (FitError, DataError, torch.linalg.LinAlgError, np.linalg.LinAlgError)
 _MARGIN = 0.1  # A member whose CRPS is higher than the best one's by this fraction adds next to nothing to it.
@@ -38,7 +41,7 @@ class Trials:
     held: HeldOut
     positions: Integers
     members: Mapping[str, Member]
-    trainer: L.Trainer | None
+    trainer: "L.Trainer | None"
     seed: int
     curves: dict[str, Curve] = field(default_factory=dict)
     scores: dict[str, Floats] = field(default_factory=dict)

@@ -1,0 +1,107 @@
+"""The Lightning module that trains all of `Network`'s networks."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import logsigmoid
+
+from torchprog.models.stack.learner import Examples
+from torchprog.models.stack.perceptrons import LAYERS, outputs, position
+from torchprog.survival.intervals import log_failing
+from torchprog.training.loop import TrainingModule
+
+_WIDTH = 32
+_BATCH = 96
+_STEPS = (200, 600)  # One for every eight examples, within these bounds.
+EPOCH = 50  # Steps.
+_PEAK_RATE = 0.015
+_DECAY = 0.1
+_SPARSITIES = (0.5, 0.8, 1.3)  # Of the group lasso on the inputs. Each fold has one network for each.
+
+
+class EnsembleTraining(TrainingModule):
+    """Adam on all the networks at once, for one cycle of the learning rate.
+
+    The examples go to the device once, and every step's rows are drawn beforehand. Processes share each step's rows.
+
+    Args:
+        inputs: Shape (folds, rows, features).
+        examples: Their outcomes.
+        seed: Of the weights and the batches.
+    """
+
+    title = "Network"
+    resumable = True
+    inputs: Tensor
+    outcomes: Tensor
+    rows: Tensor
+    first: Tensor
+    lasso: Tensor
+
+    def __init__(self, inputs: Tensor, examples: Examples, seed: int) -> None:
+        super().__init__()
+        random = torch.Generator().manual_seed(seed)
+        fold = torch.arange(len(inputs)).repeat_interleave(len(_SPARSITIES))
+        sizes, self.weights = (inputs.shape[-1], _WIDTH, _WIDTH, 2), nn.ParameterDict()
+        for k, gain in enumerate((0.3, 1, 0.3)):
+            draw = torch.randn(len(fold), *sizes[k : k + 2], generator=random, dtype=inputs.dtype)
+            self.weights[f"weight{k}"] = gain / math.sqrt(sizes[k]) * draw
+            self.weights[f"bias{k}"] = inputs.new_zeros(len(fold), 1, sizes[k + 1])
+        self.steps, self.units = int(np.clip(len(examples.rul) // 8, *_STEPS)), len(np.unique(examples.unit))
+        rows = torch.multinomial(inputs.new_tensor(examples.usable)[fold], self.steps * _BATCH, True, generator=random)
+        outcomes = inputs.new_tensor(np.column_stack([examples.bounds, examples.failed]))
+        lasso = inputs.new_tensor(_SPARSITIES).repeat(len(inputs))[:, None, None].repeat(1, sizes[0], 1) / self.units
+        lasso[:, 0] = 0  # Age, the first input, is free.
+        data = {"inputs": inputs.flatten(0, 1), "outcomes": outcomes, "rows": rows.unflatten(1, (-1, _BATCH))}
+        for name, value in (data | {"first": fold[:, None] * inputs.shape[1], "lasso": lasso}).items():
+            self.register_buffer(name, value, persistent=False)
+        self.any_late = bool((outcomes[:, 0] < outcomes[:, 1]).any())
+        self.losses: list[Tensor] = []
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        weights, biases = ([self.weights[f"{kind}{k}"] for k in range(LAYERS)] for kind in ("weight", "bias"))
+        groups: Any = [{"params": weights, "weight_decay": 2 * _DECAY / self.units}, {"params": biases}]
+        return torch.optim.Adam(groups, fused=True)
+
+    def training_step(self, *_: Any) -> Tensor:
+        processes = self.trainer.world_size
+        rows = self.rows[:, self.global_step % self.steps, self.global_rank :: processes]
+        inputs = self.inputs.index_select(0, (self.first + rows).flatten()).unflatten(0, rows.shape)
+        rul, latest, failed = self.outcomes[rows].unbind(-1)
+        location, scale = outputs(inputs, self.weights)
+        z, start = (position(time, location, scale) for time in (rul, rul.new_zeros(1)))
+        lasting, failing = logsigmoid(-z), logsigmoid(z) - scale.log()
+        if self.any_late:
+            cumulative = lasting - logsigmoid(-position(latest, location, scale))
+            failing = log_failing(cumulative.clamp_min(1e-12)).where(rul < latest, failing)
+        loss = (logsigmoid(-start) - lasting - failed * failing).sum() * (processes / _BATCH)
+        self.losses.append(loss.detach())
+        return loss
+
+    @torch.no_grad()
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        """Add the lasso's gradient, which costs far less in closed form, and set the learning rate."""
+        weight = self.weights["weight0"]
+        weight.grad.addcmul_(weight, self.lasso / weight.norm(dim=-1, keepdim=True).clamp_min(1e-20))
+        for group in optimizer.param_groups:
+            group["lr"] = _learning_rate(self.global_step, self.steps)
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        if self.global_step >= self.steps:
+            self.stop()
+
+    def on_train_epoch_end(self) -> None:
+        if self.losses:
+            loss, self.losses = self.trainer.strategy.reduce(torch.stack(self.losses).mean()), []
+            self.check_finite(loss)
+            self.log("loss", loss / len(self.rows))
+
+
+def _learning_rate(step: int, steps: int) -> float:
+    """One cycle (Smith and Topin, 2019): half a cosine up to the peak, and another down to nothing."""
+    peak = 0.3 * steps - 1
+    least, far = (1 / 25, 1 - step / peak) if step < peak else (4e-6, min((step - peak) / (steps - 1 - peak), 1))
+    return _PEAK_RATE * (least + (1 - least) * (1 + math.cos(math.pi * far)) / 2)
