@@ -4,7 +4,7 @@ Time is in lengths of the fitted log, and the response in its typical size, so t
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 import torch.nn.functional as F
@@ -31,6 +31,8 @@ _FIRST_COORDINATE, _FIRST_DRIFT, _FIRST_TILT_DRIFT, _CURVATURE = 0.2, 0.2, 0.01,
 # A tilt moves by this share of what the level does.
 _TILT = 0.2
 _LONGEST_DISTURBANCE = 0.05
+# The prior median of the rate at which a state reverts, if that is learned.
+_RATE = 10.0
 # Soft walls in the prior. The noise's keeps the posterior proper on a log without any. The tilts' stop them from
 # following the physics' errors from hour to hour, which would be carried to the reference conditions as wear.
 _LEAST_NOISE, _MOST_TILT_WANDER, _MOST_TILT_DRIFT = 1e-3, 0.007, 0.02
@@ -47,8 +49,9 @@ class Dynamics(nn.Module):
     The state holds the coordinates (level, tilts), their derivatives if the order is above one, their drifts, a
     passing disturbance of the response, which is an Ornstein-Uhlenbeck process, and last the constant curvatures.
 
-    The parameters are the logarithms of the standard deviations (noise; each coordinate's wander; each drift's; the
-    disturbance), the logit of the disturbance's duration, and the copula's. The copula links the drifts of the level
+    The parameters are the logarithms of the standard deviations (noise; each coordinate's wander; each drift's), of
+    the rates μⱼ^(1/(order - j)) if they are learned, and of the disturbance's standard deviation; then
+    the logit of the disturbance's duration, and the copula's. The copula links the drifts of the level
     and the first tilt.
 
     Args:
@@ -60,10 +63,13 @@ class Dynamics(nn.Module):
         disturbance: Whether there is one.
         exact: Whether to discretise exactly, or to first order as in equation 28.
         curvatures: How many the physics has.
+        mu: The coefficients μ₀ to μₙ₋₁ of equation 2, which all states share; "learn"; or None for zeros.
+        bounds: Whether the prior has its walls.
 
     Attributes:
         names: Of the parameters before the copula's.
         free: How many parameters the likelihood is asked for: those, and the copula's strength.
+        pair: The two linked drifts among the states.
     """
 
     gaps: Tensor
@@ -75,6 +81,7 @@ class Dynamics(nn.Module):
     prior_mean: Tensor
     prior_scale: Tensor
     walls: Tensor
+    given: Tensor
 
     def __init__(
         self,
@@ -86,16 +93,22 @@ class Dynamics(nn.Module):
         disturbance: bool,
         exact: bool,
         curvatures: int,
+        mu: Sequence[float] | str | None = None,
+        bounds: bool = True,
     ) -> None:
         super().__init__()
         self.count, self.disturbance, self.lasting = count, disturbance, count * (order + 1)
-        self.curvatures = curvatures
+        self.curvatures, self.order, self.learns_mu = curvatures, order, isinstance(mu, str)
+        self.pair = slice(self.lasting - count, self.lasting - count + 2)
         self.copula = COPULAS[copula if count > 1 else "independence"]().to(gaps.device)
         self.longest = max(_LONGEST_DISTURBANCE, 2 * step)
         self.coordinates = ["level", *(f"tilt_{i}" for i in range(1, count))]
         self.names = ["noise", *(f"{kind}_{name}" for kind in ("wander", "drift") for name in self.coordinates)]
         shares = [1.0] + [_TILT] * (count - 1)
         medians = [_NOISE, *(size * share for size in (_WANDER, _DRIFT) for share in shares)]
+        if self.learns_mu:
+            self.names += [f"mu_{j}" for j in range(order)]
+            medians += [_RATE] * order
         if disturbance:
             self.names += ["disturbance", "duration"]
             medians += [_DISTURBANCE, math.sqrt(step / self.longest)]
@@ -103,13 +116,16 @@ class Dynamics(nn.Module):
         self.free = len(self.names) + min(linked, 1)
 
         gaps, index = gaps.unique(return_inverse=True)
-        transition, noises = _unit_moves(gaps, order, exact)
+        given = gaps.new_tensor([0.0] * order if mu is None or isinstance(mu, str) else mu)
+        transition, noises = _unit_moves(gaps, given, exact)
         first = [_FIRST_COORDINATE] * count + ([_FIRST_DRIFT] + [_FIRST_TILT_DRIFT] * (count - 1)) * order
         walls = [(_LEAST_NOISE, -2)]
         for most in (_MOST_TILT_WANDER, _MOST_TILT_DRIFT):
             walls += [(1, 0)] + [(most, 4)] * (count - 1)
+        walls = walls if bounds else []
         buffers = {
             "walls": gaps.new_tensor(walls + [(1, 0)] * (len(medians) + linked - len(walls))).T,
+            "given": given,
             "gaps": gaps,
             "index": index if len(gaps) > 1 else index[:1],
             "each_index": index,
@@ -141,6 +157,13 @@ class Dynamics(nn.Module):
         """The disturbance's time constant. It is bounded, so that a change that lasts counts as one of health."""
         return self.longest * parameters[..., len(self.names) - 1].sigmoid()
 
+    def mu(self, parameters: Tensor) -> Tensor:
+        """The coefficients of equation 2, shape (..., order) if they are learned."""
+        if not self.learns_mu:
+            return self.given
+        start = 1 + 2 * self.count
+        return (parameters[..., start : start + self.order] * torch.arange(self.order, 0, -1).to(parameters)).exp()
+
     def forward(self, parameters: Tensor) -> StateSpace:
         """The model for parameters of shape (..., parameters). Its design shows the disturbance only."""
         model = self.by_gap(parameters)
@@ -155,8 +178,14 @@ class Dynamics(nn.Module):
             link = self.link(parameters).covariance(scales[..., 1 + count], scales[..., 2 + count], nodes=31)
             drift = drift + F.pad(link[..., None, None].expand(*link.shape, 2, 2).triu(1), (0, count - 2) * 2)
             drift = drift + drift.triu(1).mT
-        noise = _kron(self.noises[0], wander[..., None, :, :]) + _kron(self.noises[1], drift[..., None, :, :])
-        transition, first = self.transition, self.first_variance.diag()
+        transition, noises, mu = self.transition, self.noises, self.mu(parameters)
+        if self.learns_mu:
+            transition, noises = _unit_moves(self.gaps, mu, exact=True)
+            transition = _kron(transition, torch.eye(count).to(transition))
+        noise = _kron(noises[0], wander[..., None, :, :]) + _kron(noises[1], drift[..., None, :, :])
+        # A state that reverts comes to rest at β/μ₀, which must be as free as the state itself.
+        rest = mu[..., :1].square() * self.first_variance[:count]
+        first = (self.first_variance + F.pad(rest, (self.lasting - count, 0))).diag_embed()
         design = first.new_zeros(1, 1, self.lasting)
         if self.disturbance:
             decay, variance = -self.gaps / self.duration(parameters)[..., None], scales[..., -2].square()
@@ -224,11 +253,13 @@ class SlowDynamics(Dynamics):
         return Moves(first, transition, noise, self.each_index.cpu().numpy(), model.noise.flatten().cpu().numpy())
 
 
-def _unit_moves(gaps: Tensor, order: int, exact: bool) -> tuple[Tensor, Tensor]:
+def _unit_moves(gaps: Tensor, mu: Tensor, exact: bool) -> tuple[Tensor, Tensor]:
     """One coordinate's transition, and its noise under a unit wander and under a unit drift. The rest is linear."""
+    order = mu.shape[-1]
     zeros, one = gaps.new_zeros(1, order), gaps.new_ones(1, 1)
     wander, drift = (LinearSDE.of_order(zeros, one * share, one * (1 - share)) for share in (1, 0))
-    sde = LinearSDE(wander.feedback, torch.stack([wander.diffusion, drift.diffusion]))
+    diffusion = torch.stack([wander.diffusion, drift.diffusion]).view(2, *[1] * (mu.ndim - 1), order + 1, order + 1)
+    sde = LinearSDE(wander.feedback - F.pad(mu[..., None, :], (0, 1, order - 1, 1)), diffusion)
     transition, noises = sde.discretise(gaps)
     return transition[0], noises if exact else sde.diffusion[:, None] * gaps[:, None, None]
 

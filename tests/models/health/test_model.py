@@ -96,8 +96,7 @@ def test_parameters_and_drifts_are_in_the_users_units(hidden):
     assert hidden.residuals().drop(columns="sample").std().between(0.85, 1.15).all()
 
 
-def test_the_gradient_fit_trains_the_splines_shape(hidden, paper):
-    assert paper.copulas().raw[0, 1:].abs().max() > 0.05
+def test_only_the_sampler_has_chains_to_diagnose(hidden):
     with pytest.raises(NotAvailableError, match="gibbs"):
         hidden.diagnostics()
 

@@ -201,14 +201,18 @@ class Health(ABC):
 
         `noise` and `disturbance` are standard deviations in kW. `wander_*` are in kW and `drift_*` in kW a day, both
         per root day, and `duration` is in days; read the log's unit for the day if its times are numbers.
-        `correlation` is that of the drifts of the level and the first tilt.
+        `correlation` is that of the drifts of the level and the first tilt. `mu_*` are per day to the power of
+        the order less their number.
         """
         dynamics, (draws, weights, _) = self._dynamics, self._posterior
-        powers = {"wander": 0.5, "drift": dynamics.lasting / dynamics.count - 0.5}
+        powers = {"wander": 0.5, "drift": dynamics.order + 0.5}
         columns = {
             name: draws[:, i].exp() * self._scale * self._day ** powers.get(name.split("_")[0], 0)
             for i, name in enumerate(dynamics.names)
         }
+        if dynamics.learns_mu:
+            mu = dynamics.mu(draws)
+            columns |= {f"mu_{j}": mu[:, j] * self._day ** (dynamics.order - j) for j in range(dynamics.order)}
         if dynamics.disturbance:
             columns["duration"] = dynamics.duration(draws) / self._day
         if dynamics.copula.raw.numel():
@@ -227,7 +231,8 @@ class Health(ABC):
         """The standardised noise of the readings and of each scaled state, along each `sample` of their path."""
         dynamics, residuals, count = self._dynamics, self._noise(samples), self._dynamics.count
         kept = [*range(1 + count), *range(1 + dynamics.lasting - count, residuals.shape[-1])]
-        frame = pd.DataFrame(residuals[..., kept].flatten(0, 1).numpy(), columns=dynamics.names[: len(kept)])
+        names = [name for name in dynamics.names if not name.startswith("mu_")]
+        frame = pd.DataFrame(residuals[..., kept].flatten(0, 1).numpy(), columns=names[: len(kept)])
         return frame.assign(sample=np.repeat(np.arange(samples), residuals.shape[1]))
 
     def copulas(self, samples: int = 50) -> Any:

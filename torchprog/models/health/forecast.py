@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchprog.errors import OptionError
-from torchprog.statespace.kalman import StateSpace
+from torchprog.statespace.dynamics import Dynamics
+from torchprog.statespace.linkage import LinkedNoise
 from torchprog.statespace.smoother import Smoothed, Total, matrix_root
 
 _PATHS_PER_DRAW = 100
@@ -82,8 +83,21 @@ class Outlook(NamedTuple):
         rows = torch.cat([states.cov[:, -1], base.cross[:, -1, :, None]], -1)
         return cls(torch.cat([states.mean[:, -1], base.mean[:, -1:]], -1), torch.cat([rows, last_row[:, None]], -2))
 
-    def paths(self, model: StateSpace, generator: torch.Generator) -> tuple[list[Tensor], Tensor]:
-        """The states now and after each of the model's steps, and the baseline's response: (draws, paths, ...)."""
+    def paths(
+        self, dynamics: Dynamics, draws: Tensor, step: float | None, generator: torch.Generator
+    ) -> tuple[list[Tensor], Tensor]:
+        """The states now and after each step, and the baseline's response, each of shape (draws, paths, ...).
+
+        Args:
+            dynamics: On the one gap between the forecast's times.
+            draws: Of the parameters.
+            step: The usual gap, over which the drifts' increments follow the copula. None makes them Gaussian.
+            generator: For all that is random.
+        """
+        model, linked = dynamics(draws), None
+        if step and dynamics.copula.raw.numel():
+            readings = float(dynamics.gaps) / step
+            linked = LinkedNoise(dynamics.link(draws), model.state_noise[:, 0], dynamics.pair, readings, generator)
 
         def noise(root: Tensor) -> Tensor:
             shape = len(root), _PATHS_PER_DRAW, root.shape[-1]
@@ -93,5 +107,6 @@ class Outlook(NamedTuple):
         state, base = start[..., :-1], start[..., -1:]
         root, states = matrix_root(model.state_noise[:, 0]), [state]
         for _ in range(Forecast.STEPS):
-            states.append(states[-1] @ model.transition[..., 0, :, :].mT + noise(root))
+            moved = states[-1] @ model.transition[..., 0, :, :].mT
+            states.append(moved + (linked(noise(root)) if linked else noise(root)))
         return states, base

@@ -40,11 +40,13 @@ class Settings(NamedTuple):
     chains: int
     sweeps: int
     surface: bool = False
+    mu: Any = None
+    bounds: bool = True
 
     @property
     def tracked(self) -> bool:
         """Whether they ask for the learned surface, and not for the paper's model."""
-        return self.surface and self.curvature and self.inference == "gradient"
+        return self.surface and self.curvature and self.bounds and self.inference == "gradient" and self.mu is None
 
 
 class TooShortError(DataError):

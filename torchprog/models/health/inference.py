@@ -17,15 +17,15 @@ from torchprog.statespace.extended import Extended, extended_filter
 from torchprog.statespace.gibbs import Diagnostics, Gibbs
 from torchprog.statespace.importance import importance_sample
 from torchprog.statespace.kalman import Innovations, StateSpace, innovations, kalman_filter
+from torchprog.statespace.linkage import Increments
 from torchprog.statespace.physics import ScaledPhysics
-from torchprog.statespace.smoother import backward_chain, sample_paths
+from torchprog.statespace.smoother import backward_chain
 from torchprog.training.loop import TrainingModule, train
 
 STEPS_PER_BATCH = 50_000  # Of all draws together: bounds the memory on long logs.
 
 _PASSES = 3
 _KEPT_DRAWS = 1000
-_INCREMENTS = 2000
 _WARM_UP, _BLOCK = 60, 100
 
 
@@ -55,8 +55,8 @@ class HealthFit(TrainingModule):
     """Finds the parameters' posterior mode by gradient on the marginal likelihood.
 
     An epoch takes a few L-BFGS steps, in coordinates that Fisher's information makes round. Nonlinear physics is
-    linearised anew between epochs. A run may begin by fitting the copula to sampled drift increments
-    (equation 31); its Hoeffding covariance (equation 30) is the one that the filter uses.
+    linearised anew between epochs. A run may begin by fitting the copula to the drifts' increments by importance
+    weights (equation 31); its Hoeffding covariance (equation 30) is the one that the filter uses.
 
     The parameters start from those of `start`, an earlier fit of the same log, as far as they have the same names.
     """
@@ -174,7 +174,7 @@ class HealthFit(TrainingModule):
 
     def _moved(self, step: Tensor) -> Tensor:
         """The parameters so many posterior standard deviations from the mode, kept where the filter cannot overflow."""
-        return (self.mode + F.pad(step @ self.root.T, (0, len(self.mode) - self.dynamics.free))).clamp(-14, 8)
+        return (self.mode + F.pad(step @ self.root.T, (0, len(self.mode) - self.dynamics.free))).clamp(-18, 8)
 
     def _innovations(self, parameters: Tensor) -> Innovations:
         return innovations(self.dynamics(parameters)._replace(design=self.design), self.y)
@@ -200,10 +200,6 @@ class HealthFit(TrainingModule):
 
     def _fit_copula(self) -> None:
         with torch.no_grad():
-            model, paths = self.dynamics(self.mode)._replace(design=self.design), -(-_INCREMENTS // len(self.y))
-            states = sample_paths(backward_chain(model, kalman_filter(model, self.y)), paths)
-            u, v = (x.flatten() for x in self.dynamics.linked(self.dynamics.residuals(model, self.y, states)))
-            raw = self.mode[len(self.dynamics.names) :]
-            self.dynamics.copula.raw.copy_(raw)
-        stride = max(1, len(u) // _INCREMENTS)
-        raw.copy_(self.dynamics.copula.fit(u[::stride], v[::stride], stride / paths).raw.detach())
+            model = self.dynamics(self.mode)._replace(design=self.design)
+            increments = Increments.of(model, backward_chain(model, kalman_filter(model, self.y)), self.dynamics.pair)
+        self.mode[len(self.dynamics.names) :] = increments.fitted(self.dynamics.link(self.mode))

@@ -38,6 +38,8 @@ class Machine:
         scores: For each physics that was tried, the mean log density of its one-step predictions.
         posterior: Of the parameters.
         diagnostics: Each parameter's `r_hat` and `ess`, if they were sampled.
+        mu: The option of that name, in the model's unit of time.
+        linked: Whether the answers use the whole copula. Those of an older file use only its covariance.
     """
 
     readings: Readings
@@ -51,6 +53,8 @@ class Machine:
     scores: dict[str, float]
     posterior: Posterior
     diagnostics: dict[str, Tensor]
+    mu: Any = None
+    linked: bool = False
 
     @classmethod
     def fit(
@@ -60,9 +64,12 @@ class Machine:
         history, rules, baseline, reference, span, step = Groundwork.of(log, label, settings)
         (times, values), medians = history.steady, np.array(list(reference.values()))
         readings, gaps, response = history.readings, scaled_gaps(times, span), torch.tensor(values[:, 0])
+        mu, days = settings.mu, span / (86400 if log.clock.dated else 1)
+        if isinstance(mu, list):
+            mu = [value * days ** (settings.order - j) for j, value in enumerate(mu)]
 
         def better(best: HealthFit | None, name: str, scaled: ScaledPhysics, conditions: Tensor) -> HealthFit:
-            fit = HealthFit(scaled, dynamics_for(scaled, settings, gaps, step), conditions, response, best)
+            fit = HealthFit(scaled, dynamics_for(scaled, settings, gaps, step, mu), conditions, response, best)
             fit.run(trainer, rival=best.log_likelihood if best else -math.inf)
             scores[name] = fit.log_likelihood / len(times) - math.log(scaled.scale)
             return best if best and best.log_likelihood >= fit.log_likelihood else fit
@@ -82,7 +89,8 @@ class Machine:
             best.run(trainer, copula=True)
             posterior, diagnostics = best.laplace(), {}
         scaling = best.physics.arguments()
-        return cls(readings, rules, baseline, reference, span, step, name, scaling, scores, posterior, diagnostics)
+        fields = readings, rules, baseline, reference, span, step, name, scaling, scores, posterior, diagnostics
+        return cls(*fields, mu, linked=True)
 
     def with_readings(self, readings: Readings, clock: Clock, label: Label) -> Machine:
         """The same fit on other readings, with a warning if they bring more that are set aside."""
@@ -103,7 +111,7 @@ class Machine:
         )
 
 
-def dynamics_for(physics: ScaledPhysics, settings: Settings, gaps: Tensor, step: float) -> Dynamics:
+def dynamics_for(physics: ScaledPhysics, settings: Settings, gaps: Tensor, step: float, mu: Any) -> Dynamics:
     exact = settings.inference != "gibbs"
     options = settings.order, settings.copula, settings.disturbance, exact
-    return Dynamics(gaps, step, len(physics.origin), *options, physics.curvatures)
+    return Dynamics(gaps, step, len(physics.origin), *options, physics.curvatures, mu, settings.bounds)

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from typing import Any, Literal, Self
 
@@ -52,6 +52,8 @@ class HealthModel(Saveable):
         inference: "gradient", or "gibbs" for the paper's sampler.
         copula: "spline", "clayton", "frank", "amh" or "independence".
         order: Of the health states' differential equation.
+        mu: Its coefficients μ₀ to μₙ₋₁, with days as the unit of time, or "learn". They give the paper's model.
+        bounds: Whether the prior bounds the tilts and the noise. Off gives the paper's model, for a precise log.
         disturbance: Whether the power also has passing disturbances. The paper's model has none.
         curvature: Whether the response may bend away from the physics.
         surface: Whether it bends by a surface that goes on learning, and steps are looked for. Without it, and always
@@ -73,6 +75,8 @@ class HealthModel(Saveable):
         inference: str = "gradient",
         copula: str = "spline",
         order: int = 1,
+        mu: Literal["learn"] | float | Sequence[float] | None = None,
+        bounds: bool = True,
         disturbance: bool = True,
         curvature: bool = True,
         surface: bool = True,
@@ -98,6 +102,7 @@ class HealthModel(Saveable):
         check_choice("copula", copula, tuple(COPULAS))
         check_choice("disturbance", disturbance, (True, False))
         check_choice("curvature", curvature, (True, False))
+        check_choice("bounds", bounds, (True, False))
         check_choice("surface", surface, (True, False))
         check_choice("worse", worse, ("higher", "lower"))
         for name, value, least in (
@@ -109,6 +114,9 @@ class HealthModel(Saveable):
             check_count(name, value, least)
         if inference == "gibbs" and order != 1:
             raise OptionError("The Gibbs sampler is for order=1. Use inference='gradient' for a higher order.")
+        if inference == "gibbs" and mu is not None:
+            raise OptionError("The Gibbs sampler is for equation 28, in which mu is zero. Use inference='gradient'.")
+        self.mu, self.bounds = _checked_mu(mu, order), bounds
         self.physics, self.baseline, self.threshold = physics, baseline, threshold
         self.interval, self.startup, self.inference, self.copula = interval, startup, inference, copula
         self.order, self.disturbance, self.curvature = order, disturbance, curvature
@@ -141,8 +149,8 @@ class HealthModel(Saveable):
             raise OptionError("Name the columns on which the response depends: --conditions (conditions= in Python).")
         if not candidates and not settings.tracked:
             raise OptionError(
-                "Without physics there is only the learned surface, which needs surface=True, curvature=True and "
-                "inference='gradient'. For the paper's model, give the machine's physics."
+                "Without physics there is only the learned surface, which needs the default surface, curvature, "
+                "inference, mu and bounds. For the paper's model, give the machine's physics."
             )
         machines = fit_machines(log, candidates, settings, trainer, self.seed, jobs)
         self._machines, self._settings, self._clock, self._response = machines, settings, log.clock, log.response
@@ -282,6 +290,17 @@ def _as_log(log: HealthLog | pd.DataFrame) -> HealthLog:
 
 def _find(label: Label, labels: list[Label]) -> Label | None:
     return next((each for each in labels if fold(each) == fold(label)), None)
+
+
+def _checked_mu(mu: Any, order: int) -> Any:
+    if mu is None or (isinstance(mu, str) and mu == "learn"):
+        return mu
+    values = list(mu) if isinstance(mu, list | tuple | np.ndarray) else [mu]
+    if len(values) != order or not all(_is_number(value) and value >= 0 for value in values):
+        raise OptionError(f"mu must be 'learn', or {order} numbers for order={order}, each at least 0, not {mu!r}.")
+    if np.roots([1, *values[::-1]]).real.max() > 1e-9:
+        raise OptionError(f"With mu={mu!r} the states would swing ever wider. Give coefficients of a stable equation.")
+    return [float(value) for value in values]
 
 
 def _is_number(value: Any) -> bool:

@@ -20,7 +20,9 @@ from torchprog.models.health.machine import Machine, dynamics_for
 from torchprog.reading.logclock import Clock
 from torchprog.statespace.dynamics import Dynamics
 from torchprog.statespace.excess import Mixture, excess
+from torchprog.statespace.extended import Extended
 from torchprog.statespace.kalman import Filtered, StateSpace, kalman_filter
+from torchprog.statespace.linkage import Increments
 from torchprog.statespace.physics import Physics, ScaledPhysics
 from torchprog.statespace.smoother import Smoothed, backward_chain, sample_paths, smooth
 
@@ -40,6 +42,7 @@ class PaperHealth(Health):
         response = self._power[:, None] / self._physics.scale
         linear = linearised(self._physics, self._dynamics(machine.posterior.mode), self._conditions, response)
         self._design, self._y = linear.model.design, linear.y
+        self._shift = self._correction(linear) if machine.linked and self._dynamics.copula.raw.numel() else None
         distinct, index = self._draws.unique(dim=0, return_inverse=True)
         parts = [self._infer(part) for part in distinct.split(max(1, STEPS_PER_BATCH // len(self._y)))]
         self._beliefs = _Beliefs._make(
@@ -54,7 +57,7 @@ class PaperHealth(Health):
     @functools.cached_property
     def _dynamics(self) -> Dynamics:
         gaps = scaled_gaps(self._steady.times, self._span)
-        return dynamics_for(self._physics, self._settings, gaps, self._machine.step)
+        return dynamics_for(self._physics, self._settings, gaps, self._machine.step, self._machine.mu)
 
     def _excess(self, as_known: bool) -> Mixture:
         return self._beliefs.known_excess if as_known else self._beliefs.excess
@@ -77,8 +80,11 @@ class PaperHealth(Health):
         return self._physics(now if worn else self._within @ now / self._within.sum(), given)[:, 0] * self._scale
 
     def _futures(self, gap: Tensor) -> Tensor:
-        model = dynamics_for(self._physics, self._settings, gap, self._machine.step)(self._draws)
-        states, base = self._beliefs.outlook.paths(model, self._generator())
+        machine, generator = self._machine, self._generator()
+        dynamics = dynamics_for(self._physics, self._settings, gap, machine.step, machine.mu)
+        states, base = self._beliefs.outlook.paths(
+            dynamics, self._draws, machine.step if machine.linked else None, generator
+        )
         return (torch.cat([self._physics(x, self._physics.reference) for x in states], -1) / base - 1).flatten(0, 1)
 
     def _noise(self, samples: int) -> Tensor:
@@ -89,12 +95,23 @@ class PaperHealth(Health):
     def _model(self, draws: Tensor) -> StateSpace:
         return self._dynamics(draws)._replace(design=self._design)
 
+    def _correction(self, linear: Extended) -> Tensor | None:
+        """The shift that stands for the copula's departure from the Gaussian one, if the readings can tell any."""
+        dynamics, model = self._dynamics, linear.model
+        increments = Increments.of(model, backward_chain(model, linear.filtered), dynamics.pair)
+        if not len(increments.steps):
+            return None
+        return increments.shift(model, dynamics.link(self._posterior.mode), dynamics.pair, len(self._y))
+
     def _infer(self, draws: Tensor) -> _Beliefs:
         model, scale = self._model(draws), self._physics.scale
         filtered = kalman_filter(model, self._y)
         chain = backward_chain(model, filtered)
-        smoothed = smooth(chain)
         known, _ = excess(self._physics, self._within, chain, filtered)
+        if self._shift is not None:  # It draws on later readings, so it is for hindsight alone.
+            shifted = model._replace(shift=self._shift)
+            chain = backward_chain(shifted, kalman_filter(shifted, self._y))
+        smoothed = smooth(chain)
         whole, base = excess(self._physics, self._within, chain, smoothed)
         error, variance = (x[..., 0] for x in filtered.innovations[:2])
         one_step = Mixture(self._power - scale * error, scale**2 * variance)

@@ -107,7 +107,8 @@ class TrackedHealth(Health):
         mean, cov = torch.from_numpy(self._tracker.mean[:size]), torch.from_numpy(self._tracker.cov[:size, :size])
         cov = cov + torch.block_diag(0 * cov[1:, 1:], cov.new_tensor((_SLOW_ERROR * self._tracker.counted) ** 2))
         outlook = Outlook(mean.expand(_DRAWS, -1), cov.expand(_DRAWS, -1, -1))
-        states, total = outlook.paths(self._machine.frame.dynamics(gap)(draws), self._generator())
+        frame = self._machine.frame
+        states, total = outlook.paths(frame.dynamics(gap), draws, frame.step, self._generator())
         change = (torch.stack([x @ self._slope for x in states], -1) - total / self._tracker.counted).flatten(0, 1)
         return change.expm1() if self._map.logarithmic else change
 
