@@ -79,6 +79,7 @@ def test_own_physics_from_a_file(run, folder):
         (["old.csv", "--response=power"], "--conditions"),
         (["old.csv", "--conditions", "load"], "--response"),
         (["old.csv", "--jobs=0"], "jobs"),
+        (["old.csv", "--device=cuda:99"], "--device cpu"),
         (["old.csv", "--baseline", "soon", "later"], "soon"),
         (["old.csv", "--physics=none.py:f"], "no file"),
         (["new.csv", "--model=model.pt", "--baseline=0.5"], "fit again"),
@@ -104,7 +105,7 @@ def test_a_raw_export_of_two_chillers_gives_their_steps(run):
     cleaned = water.assign(power=water.power * (1 - 0.08 * (LOG.index >= 30)))
     pd.concat([water.add_prefix("A/"), cleaned.add_prefix("B/")], axis=1).to_csv("wide.csv")
     flags = "--tag-pattern={unit}/{sensor}", "--t-return=back", "--flow=36", "--flow-unit=m3/h", "--jobs=1"
-    _, frame, err = run("wide.csv", *flags, "--table=steps")
+    _, frame, err = run("wide.csv", *flags, "--table=steps", "--device=cpu")
     assert frame[["unit", "time"]].to_numpy().tolist() == [["B", "2025-03-31"]] and "It stepped by -" in err
     assert frame["size"][0] == pytest.approx(-0.08, abs=0.02)
 
@@ -117,5 +118,5 @@ def test_any_response_needs_no_physics_and_the_page_speaks_of_it(run, folder):
     assert frame.excess_power.iloc[-1] == pytest.approx(0.076, abs=0.02) and "change in <b>drop</b>" in err
     assert len(run("filter.csv", *flags, "--model=filter.pt")[1]) == 57
     assert main(["report", "filter.pt", "--out=filter.html"]) == 0
-    page = re.sub(r'src="[^"]*"', "", (folder / "filter.html").read_text("utf-8"))
+    page = re.sub(r'src(set)?="[^"]*"', "", (folder / "filter.html").read_text("utf-8"))
     assert "change in &lt;b&gt;drop" in page and not re.search("power|COP", page + err)

@@ -2,18 +2,20 @@
 
 import argparse
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from torchprog.cli.choice import user_module
+from torchprog.cli.choice import add_compute_flags, trainer_for, user_module
 from torchprog.cli.flags import add_file_flags, command_parser, file_keywords
 from torchprog.cli.output import check_outputs
 from torchprog.cli.parser import Names
 from torchprog.data.healthlog import HealthLog
-from torchprog.errors import OptionError
+from torchprog.errors import OptionError, TorchprogWarning
 from torchprog.exports import resolve
 from torchprog.reading.cells.labels import find_name
 from torchprog.report.sheets import write_table
+from torchprog.training.jobs import using_jobs
 
 _COLUMNS = {
     "time": "stamps or numbers",
@@ -72,7 +74,11 @@ def main(argv: Sequence[str]) -> None:
         raise OptionError(f"--limit is a fraction, such as 0.1 for 10%, not {arguments.limit:g}.")
     if arguments.as_known and arguments.table not in ("health", "states"):
         raise OptionError("--as-known is for the tables health and states.")
+    with using_jobs(arguments.jobs):
+        _answer(arguments)
 
+
+def _answer(arguments: argparse.Namespace) -> None:
     from torchprog.models.health.model import join_frames
 
     model, tables = health_model(arguments, arguments.log, arguments.model), {}
@@ -91,19 +97,18 @@ def main(argv: Sequence[str]) -> None:
     write_table(join_frames(tables), arguments.out)
 
 
-def add_health_flags(parser: argparse.ArgumentParser, skip: Sequence[str] = ()) -> None:
-    """Add the flags on a log's columns and units and on the model, but for those in `skip`, which the parser has."""
+def add_health_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags on a log's columns and units, on the model, and on where it computes."""
     columns = parser.add_argument_group("columns", "By default, each is the column of its own name.")
     units, options = parser.add_argument_group("units and forms"), parser.add_argument_group("health model")
     flags: list[tuple[Any, str, dict[str, Any]]]
     flags = [(columns, name, {"metavar": "NAME", "help": text}) for name, text in _COLUMNS.items()]
     flags += [(units, name, {"metavar": name.split("_")[-1].upper(), "help": text}) for name, text in _UNITS.items()]
     conditions = {"action": Names, "nargs": "+", "metavar": "NAME", "help": "the columns that --response depends on"}
-    jobs = {"type": int, "metavar": "N", "help": "how many machines to fit at once; by default, one on each core"}
     flags += [(columns, "conditions", conditions), *((options, *item) for item in _OPTIONS.items())]
-    for group, name, settings in [*flags, (options, "jobs", jobs)]:
-        if name not in skip:
-            group.add_argument(f"--{name.replace('_', '-')}", **settings)
+    for group, name, settings in flags:
+        group.add_argument(f"--{name.replace('_', '-')}", **settings)
+    add_compute_flags(options)
 
 
 def health_model(arguments: argparse.Namespace, paths: Sequence[str], saved: str | None = None) -> Any:
@@ -131,12 +136,16 @@ def health_model(arguments: argparse.Namespace, paths: Sequence[str], saved: str
         if saved is None:
             options.setdefault("physics", "none")
     keywords["conditions"] = conditions
-    model = resolve("HealthModel")(**options)
+    model, trainer = resolve("HealthModel")(**options), trainer_for(arguments.device)
+    if trainer and (saved or (model.surface and model.inference == "gradient")):
+        message = "This runs on the CPU, whatever --device says. Only a fit of the paper's model trains on a device."
+        warnings.warn(message, TorchprogWarning, stacklevel=2)
+        trainer = None
     log = HealthLog.read(list(paths), **keywords, **file_keywords(arguments))
     if saved is None:
         if log.clock.seconds is None:
             print("The times are numbers. To average readings and drop start-ups, give --time-unit.", file=sys.stderr)
-        return model.fit(log, jobs=arguments.jobs)
+        return model.fit(log, trainer, jobs=arguments.jobs)
 
     loaded = resolve("load")(saved)
     if not isinstance(loaded, type(model)):

@@ -16,6 +16,7 @@ from torchprog.models.health.machine import Machine
 from torchprog.models.health.tracked import TrackedMachine
 from torchprog.statespace.physics import Physics
 from torchprog.training.isolation import isolated
+from torchprog.training.jobs import jobs as usable_cores
 from torchprog.training.threads import one_thread
 
 # A process takes as long to start as a few machines take to fit.
@@ -32,7 +33,7 @@ def fit_machines(
 ) -> dict[Label, Machine | TrackedMachine]:
     """The fits, which do not depend on `jobs`. A machine with too few readings is left out, with a warning."""
     logs = [_alone(log, label) for label in log.machines]
-    jobs = min(jobs, len(logs)) if jobs else min(joblib.cpu_count(), len(logs) // _MACHINES_PER_PROCESS)
+    jobs = min(jobs, len(logs)) if jobs else min(usable_cores(), len(logs) // _MACHINES_PER_PROCESS)
     if jobs < 2 or trainer is not None:
         results = [_fit(each, candidates, settings, trainer, seed) for each in logs]
     else:
