@@ -28,14 +28,14 @@ class Moves(NamedTuple):
         first: The covariance of the state before the first transition, shape (draws, states, states).
         transition: For each distinct gap, shape (gaps, draws, states, states).
         state_noise: The same shape.
-        index: Which gap precedes each reading, shape (steps,).
+        gap: Which gap precedes each reading, shape (steps,).
         noise: The variance of a usual reading's error, shape (draws,).
     """
 
     first: Floats
     transition: Floats
     state_noise: Floats
-    index: Integers
+    gap: Integers
     noise: Floats
 
 
@@ -78,7 +78,7 @@ class Whitened(NamedTuple):
         """Their posterior mean, shape (draws, features), and precision."""
         gram = self.columns.mT @ self.columns
         precision = gram[:, 1:, 1:] + np.eye(gram.shape[-1] - 1)
-        return np.linalg.solve(precision, gram[:, 1:, :1])[..., 0], precision
+        return np.linalg.solve(precision, gram[:, 1:, :1])[..., 0].astype(float), precision
 
     def marginal(self) -> tuple[Floats, Floats]:
         """The log-likelihood with the coefficients integrated out, and the standardised errors at their mean."""
@@ -95,7 +95,7 @@ def whiten(moves: Moves, rows: Rows, jumps: list[Jump], kept: list[Floats] | Non
     both = np.concatenate([np.zeros((draws, states, width)), moves.first], -1)
     errors, variances = np.empty((steps, draws, width)), rows.spread[:, None] * moves.noise
     transposed, pending = np.ascontiguousarray(moves.transition.mT), sorted(jumps, reverse=True)
-    for t, (gap, h) in enumerate(zip(moves.index.tolist(), rows.design, strict=True)):
+    for t, (gap, h) in enumerate(zip(moves.gap.tolist(), rows.design, strict=True)):
         both = moves.transition[gap] @ both
         both[..., width:] = both[..., width:] @ transposed[gap] + moves.state_noise[gap]
         while pending and pending[-1].step == t:
@@ -133,10 +133,10 @@ class Hindsight:
         self._weights = torch.from_numpy(np.r_[1, -mean])
         self._root = torch.from_numpy(np.linalg.inv(np.linalg.cholesky(precision)).T)
 
-        state_noise = moves.state_noise[moves.index, 0]
+        state_noise = moves.state_noise[moves.gap, 0]
         for step, state, variance in jumps:
             state_noise[step, state, state] += variance
-        fields = moves.first[0], moves.transition[moves.index, 0], state_noise, rows.design[:, None]
+        fields = moves.first[0], moves.transition[moves.gap, 0], state_noise, rows.design[:, None]
         first, transition, state_noise, design = map(torch.from_numpy, fields)
         noise = torch.from_numpy(rows.spread[:, None] * moves.noise[0])
         self.model = StateSpace(torch.zeros_like(first[0]), first, transition, state_noise, design, noise)

@@ -123,7 +123,7 @@ class Tracker:
         stride, usual = -(-5 * watch.readings // (2 * _STEPS)), float(moves.noise[0])
         priors = np.r_[np.full(_STEPS, STEP**2), np.full(_TURNS, (_TURN / watch.lasting) ** 2)]
         lasting = watch.slope + watch.passing
-        for t, (gap, h, y) in enumerate(zip(moves.index.tolist(), designs, rows.y.tolist(), strict=True)):
+        for t, (gap, h, y) in enumerate(zip(moves.gap.tolist(), designs, rows.y.tolist(), strict=True)):
             transition = moves.transition[gap, 0]
             mean[:k], traces[:, :k] = transition @ mean[:k], traces[:, :k] @ transition.T
             cov[:k] = transition @ cov[:k]

@@ -75,6 +75,13 @@ def test_a_fault_and_a_cleaning_are_dated_sized_and_followed_and_leave_no_drift(
     assert f"{steps['size'][1]:+.1%} at {steps.time[1]}" in health.summary()
 
 
+def test_a_step_whose_size_has_shrunk_to_the_noise_is_no_longer_named(model):
+    stepped = copy.deepcopy(model).update(months(days=45, steps=[(40, 0.04)]))
+    assert len(stepped.predict().steps()) == 1
+    stepped._machines[""].trackers[-1].sizes[0] = 0.006, 0.002**2
+    assert stepped.predict().steps().empty and "stepped" not in stepped.predict().summary()
+
+
 def test_a_step_within_the_fitted_log_does_not_loosen_the_level():
     health = tp.HealthModel(physics="gordon_ng").fit(log := months(days=30, steps=[(18, -0.04)])).predict()
     assert health.steps()["size"].tolist() == pytest.approx([-0.04], abs=0.008)

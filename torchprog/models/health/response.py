@@ -81,7 +81,8 @@ class ResponseMap:
             return self
         features = self.surface.features(conditions)[:, : -self.surface.hinges]
         centre, trend = _regression(features, self.expected(conditions)[0])
-        return ResponseMap(self.physics.physics, **self.arguments() | {"centre": centre, "trend": trend.tolist()})
+        arguments: dict[str, Any] = {**self.arguments(), "centre": centre, "trend": trend.tolist()}
+        return ResponseMap(self.physics.physics, **arguments)
 
     def arguments(self) -> dict[str, Any]:
         """All that builds this again, but for the physics."""

@@ -194,7 +194,7 @@ class TrackedMachine:
         tracker = trackers[-1] if trackers else Tracker.start(moves.first[0], rows.features.shape[1], watch)
         while tracker.done < len(times):
             part = slice(tracker.done - done, (tracker.done // _STRIDE + 1) * _STRIDE - done)
-            these = moves._replace(index=moves.index[part]), rows.select(part), ages[part], baseline[part]
+            these = moves._replace(gap=moves.gap[part]), rows.select(part), ages[part], baseline[part]
             tracker, known = tracker.after(*these, watch)
             known.predicted[:, 0] += response.link(self.history.steady.values[done:][part, 0]) - rows.y[part]
             trackers = [*[each for each in trackers if each.done % _STRIDE == 0][-_KEPT:], tracker]

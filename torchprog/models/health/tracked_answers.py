@@ -26,6 +26,8 @@ from torchprog.statespace.smoother import sample_paths
 _DRAWS, _STEPS_TOLD = 16, 3
 # The standard deviation of slow errors that no log can tell from health, such as those of noisy conditions.
 _SLOW_ERROR = 0.0025
+# A step that later readings have shrunk below this was a passing disturbance. The filter has undone it by itself.
+_LEAST_STEP_TOLD = 0.01
 
 
 class TrackedHealth(Health):
@@ -43,7 +45,8 @@ class TrackedHealth(Health):
     def steps(self, level: float = 0.95) -> pd.DataFrame:
         rows = [jump.step for jump in self._tracker.jumps if jump.state == 0]
         sizes = self._change(*np.reshape(self._tracker.sizes, (-1, 2)).T * self._map.slope[0] ** np.c_[[1, 2]])
-        return pd.DataFrame({"time": self.readings.time.array[rows]} | band("size", sizes, level))
+        steps = pd.DataFrame({"time": self.readings.time.array[rows]} | band("size", sizes, level))
+        return steps[steps["size"].abs() >= _LEAST_STEP_TOLD].reset_index(drop=True)
 
     @functools.cached_property
     def _dynamics(self) -> SlowDynamics:
