@@ -31,5 +31,6 @@ def test_physics_with_one_state_and_no_load_gets_the_figures_that_apply():
 
     figures = health_figures(tp.HealthModel(physics=heater).fit(simulate_chiller().assign(time=range(57))).predict())
     assert list(figures) == ["excess", "states", "parameters", "qq"]
-    assert [axes.get_ylabel() for axes in figures["states"].axes] == ["gain", "gain_drift"]
+    assert [axes.get_ylabel() for axes in figures["states"].axes] == ["gain", "gain_drift\n(per unit of time)"]
+    assert figures["excess"].axes[1].get_xlabel() == "time (unit of time)"
     figures["excess"].savefig(io.BytesIO())

@@ -206,9 +206,16 @@ def test_a_point_predictor_gets_a_ranking_and_a_warning_reaches_the_page(visit, 
 def test_a_chiller_gets_its_own_page(visit):
     health = tp.HealthModel(physics="gordon_ng", copula="independence", curvature=False)
     page = visit(health.fit(simulate_chiller().assign(unit=IMAGE)))
-    assert page.text_content("h2") == f"Machine {IMAGE}"
+    assert page.text_content("article h2") == f"Machine {IMAGE}"
     assert page.text_content(".cards b") == f"{health.to_frame()['excess_power'].iloc[-1]:+.1%}"
     assert page.evaluate("document.images.length >= 4 && [...document.images].every(image => image.naturalWidth)")
+    assert " ".join(page.inner_text("#advice .do").split()) == f"{IMAGE} inspect now"
+    wide = page.evaluate("document.images[0].currentSrc")
+    page.set_viewport_size({"width": 390, "height": 700})
+    page.reload()
+    assert page.evaluate("document.documentElement.scrollWidth") == 390
+    assert page.evaluate("document.images[0].currentSrc") != wide
+    assert page.evaluate("document.querySelector('#advice').getBoundingClientRect().bottom") < 700
 
 
 def test_the_command_takes_a_chillers_log(tmp_path):

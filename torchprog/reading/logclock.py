@@ -47,6 +47,11 @@ class Clock:
             return cls(True, name or times.min().utcoffset().total_seconds(), 1.0)
         return cls(True, timezone, 1.0)
 
+    @property
+    def unit(self) -> str | None:
+        """The name of the unit of time, if known."""
+        return next((name for name, seconds in SECONDS.items() if seconds == self.seconds), None)
+
     def to_floats(self, times: Floats | pd.DatetimeIndex) -> Floats:
         """One machine's times, in the order of its rows, which tells apart the two passes of a repeated hour."""
         if not isinstance(times, pd.DatetimeIndex):

@@ -3,7 +3,8 @@
 from typing import Any
 
 from torchprog.models.health import HealthModel
-from torchprog.report.health_plots import health_figures
+from torchprog.report.health_advice import advise, moment
+from torchprog.report.health_plots import health_figures, plot_cop_change, plot_excess
 
 _CAPTIONS = {
     "excess": "How much more power the machine needs than in its baseline, under the same conditions.",
@@ -14,7 +15,6 @@ _CAPTIONS = {
     "qq": "The noise of the readings and the states. Where the model fits, the points follow the line.",
 }
 _OF_RESPONSE = "How far {} has moved from its baseline, under the same conditions."
-_MAIN = ("excess", "cop_change")
 
 
 def health_page(model: HealthModel, limit: float) -> dict[str, Any]:
@@ -22,17 +22,23 @@ def health_page(model: HealthModel, limit: float) -> dict[str, Any]:
     for unit in model.units:
         health = model.predict(unit=unit)
         captions = _CAPTIONS | ({"excess": _OF_RESPONSE.format(health.response)} if health.response else {})
-        figures = [(name, captions.get(name, name), figure) for name, figure in health_figures(health, limit).items()]
+        wide, phone = health_figures(health, limit), {"excess": plot_excess(health, limit, narrow=True)}
+        if "cop_change" in wide:
+            phone["cop_change"] = plot_cop_change(health, narrow=True)
+        known, forecast = health.to_frame(as_known=True), health.forecast(limit)
+        advice = advise(health, known, forecast)
         machines.append(
             {
                 "health": health,
-                "now": health.to_frame().iloc[-1],
-                "forecast": health.forecast(limit).summary(),
+                "advice": advice,
+                "rank": min(each.rank for each in advice),
+                "now": known.iloc[-1],
+                "forecast": forecast.summary(),
                 "steps": health.steps().to_dict("records") if health.finds_steps else [],
                 "frozen": health.frozen.to_dict("records"),
                 "scores": health.one_step_scores(),
-                "main": [each for each in figures if each[0] in _MAIN],
-                "more": [each for each in figures if each[0] not in _MAIN],
+                "main": [(captions[name], wide[name], figure) for name, figure in phone.items()],
+                "more": [(captions[name], figure, None) for name, figure in wide.items() if name not in phone],
             }
         )
-    return {"machines": sorted(machines, key=lambda machine: -machine["now"]["p_degraded"])}
+    return {"machines": sorted(machines, key=lambda machine: machine["rank"]), "moment": moment}

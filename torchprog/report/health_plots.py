@@ -16,47 +16,54 @@ from torchprog.errors import NotAvailableError
 from torchprog.evaluation.text import plain_label
 from torchprog.models.health.answers import Health
 from torchprog.statespace.dynamics import COPULAS
+from torchprog.statespace.physics import STATE_UNITS
 
 _BLUE, _ORANGE, _GREEN, _RED, _GREY = "#1f63a8", "#d9822b", "#3a8f5c", "#b3362c", "#8a8f98"
 _QUANTILES = 200
 _LONG_LOG = pd.Timedelta(days=60)
+_WIDE, _NARROW = 9.0, 3.9  # Inches.
 
 
-def plot_excess(health: Health, limit: float | None = None) -> Figure:
+def plot_excess(health: Health, limit: float | None = None, narrow: bool = False) -> Figure:
     """The excess power and `p_degraded`, with hindsight and as known at the time; with `limit`, the forecast too."""
-    figure, grid = _grid(2, 1, 9, 2.4, sharex=True, height_ratios=[2, 1])
+    figure, grid = _grid(2, 1, _NARROW if narrow else _WIDE, 2.2, sharex=True, height_ratios=[2, 1])
     (top, bottom), whole, known = grid[:, 0], health.to_frame(), health.to_frame(as_known=True)
-    _series(top, whole, "excess_power", _BLUE, "from the whole log")
+    _series(top, whole, "excess_power", _BLUE, "whole log, 95% band")
     _series(top, known[["time", "excess_power"]], "excess_power", _ORANGE, "as known at the time", width=0.8)
     _series(bottom, whole, "p_degraded", _BLUE)
     _series(bottom, known, "p_degraded", _ORANGE, width=0.8)
     if limit is not None:
-        forecast = health.forecast(limit)
-        _series(top, forecast.to_frame(), "excess_power", _GREEN, "forecast")
+        ahead = (forecast := health.forecast(limit)).to_frame()
+        _series(top, ahead, "excess_power", _GREEN, "forecast")
+        # The far end of the forecast's band would flatten all that has happened.
+        shown = np.r_[whole.excess_power_lo, whole.excess_power_hi, ahead.excess_power, forecast.limit, health.alarm]
+        top.set_ylim(shown.min() - 0.2 * np.ptp(shown), shown.max() + 0.3 * np.ptp(shown))
         top.axhline(forecast.limit, color=_RED, linestyle=":", linewidth=1, label="limit")
     top.axhline(health.alarm, color=_GREY, linestyle="--", linewidth=1, label="threshold")
     top.axvspan(*health.baseline, color=_GREY, alpha=0.15, linewidth=0, label="baseline")
     _mark_events(top, health)
-    top.set_ylabel(f"{plain_label(health.quantity)}\n95% interval")
+    top.set_ylabel(f"{plain_label(health.quantity, 30)} (%)")
     top.yaxis.set_major_formatter(PercentFormatter(1))
     name, side = "change" if health.response else "excess", "<" if health.worse == "lower" else ">"
     bottom.set(ylabel=f"P({name} {side} {100 * health.alarm:g}%)", ylim=(-0.03, 1.03))
-    figure.legend(loc="outside upper center", ncols=8, frameon=False, fontsize=8)
+    _time_axis(bottom, health, narrow)
+    figure.legend(loc="outside upper center", ncols=2 if narrow else 4, frameon=False, fontsize=8)
     return figure
 
 
-def plot_cop_change(health: Health) -> Figure:
+def plot_cop_change(health: Health, narrow: bool = False) -> Figure:
     """The COP's change since the baseline, and the parts that weather, load and health have in it."""
-    figure, grid = _grid(1, 1, 9, 3.2)
+    figure, grid = _grid(1, 1, _NARROW if narrow else _WIDE, 3.2)
     axes, frame = grid[0, 0], health.cop_change()
     if daily := isinstance(frame.time.iloc[0], pd.Timestamp) and np.ptp(frame.time) > _LONG_LOG:
         frame = frame.groupby(frame.time.dt.date).mean().reset_index(drop=True)
     axes.plot(frame.time, frame.change, ".", color=_GREY, markersize=2 + daily, label="measured")
     for name, colour in (("weather", _ORANGE), ("load", _GREEN), ("health", _BLUE)):
         _series(axes, frame, name, colour, name, width=1.8 if name == "health" else 0.7)
-    axes.set_ylabel("change in COP" + ", daily means" * daily)
+    axes.set_ylabel("change in COP" + ", daily means" * daily + " (%)")
+    _time_axis(axes, health, narrow)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
-    figure.legend(loc="outside upper center", ncols=4, frameon=False, fontsize=8)
+    figure.legend(loc="outside upper center", ncols=4, frameon=False, fontsize=8, columnspacing=1)
     return figure
 
 
@@ -73,11 +80,13 @@ def plot_parameters(health: Health) -> Figure:
         x = np.linspace(values.quantile(0.001) - margin, values.quantile(0.999) + margin, 150)
         x = x.clip(-1, 1) if signed else x
         axes.fill_between(x if signed else 10**x, density(x), color=_BLUE, alpha=0.5, linewidth=0)
-        axes.set(xscale="log" if np.ptp(x) > 1.5 and not signed else "linear", xlabel=name, yticks=[], ylim=(0, None))
+        axes.set(xscale="log" if np.ptp(x) > 1.5 and not signed else "linear", yticks=[], ylim=(0, None))
+        axes.set_xlabel(_parameter_label(name, health), fontsize=9)
         if axes.get_xscale() == "linear":
             axes.xaxis.set_major_locator(MaxNLocator(3))
     for axes in grid.flat[draws.shape[1] :]:
         axes.remove()
+    figure.supylabel("posterior density", fontsize=9)
     return figure
 
 
@@ -86,9 +95,14 @@ def plot_states(health: Health) -> Figure:
     frame = health.states()
     names = np.array(frame.columns[1::3]).reshape(2, -1).T
     figure, grid = _grid(len(names), 2, 4.5, 2, sharex=True)
-    for axes, name in zip(grid.flat, names.flat, strict=True):
-        _series(axes, frame, name, _BLUE)
-        axes.set_ylabel(plain_label(name))
+    units = STATE_UNITS.get(health.physics, {"level": "fraction"} if health.physics == "none" else {})
+    for row, (name, drift) in zip(grid, names, strict=True):
+        unit = units.get(name, "")
+        for axes, column, text in zip(row, (name, drift), (unit, f"{unit} per {health.time_unit}"), strict=True):
+            _series(axes, frame, column, _BLUE)
+            axes.set_ylabel(plain_label(column) + f"\n({text.strip()})" * bool(text))
+    for axes in grid[-1]:
+        _time_axis(axes, health, narrow=True)
     return figure
 
 
@@ -156,8 +170,25 @@ def _mark_events(axes: Axes, health: Health) -> None:
         axes.axvspan(stretch["first"], stretch["last"], color=_RED, alpha=0.12, linewidth=0, label=label)
     for i, step in enumerate(health.steps().to_dict("records") if health.finds_steps else []):
         axes.axvline(step["time"], color="black", linewidth=0.6, label="" if i else "step")
-        place = {"xycoords": ("data", "axes fraction"), "xytext": (2, -9 - 9 * (i % 3)), "textcoords": "offset points"}
-        axes.annotate(f"{step['size']:+.1%}", (step["time"], 1), fontsize=7, **place)
+        place: dict[str, Any] = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
+        axes.annotate(f"{step['size']:+.1%}", (step["time"], 1), (2, -9 - 9 * (i % 3)), fontsize=7, **place)
+
+
+def _parameter_label(name: str, health: Health) -> str:
+    size, time = "kW" if health.response is None else plain_label(health.response, 12), health.time_unit
+    units = {"noise": size, "disturbance": size, "duration": time}
+    units |= {"wander": f"{size}/√{time}", "drift": f"{size}/{time}/√{time}"}
+    unit = units.get(name.split("_")[0])
+    return f"{name} ({unit})" if unit else name
+
+
+def _time_axis(axes: Axes, health: Health, narrow: bool) -> None:
+    if isinstance(first := health.baseline[0], pd.Timestamp):
+        axes.xaxis.set_major_locator(locator := AutoDateLocator(first.tz, minticks=3, maxticks=7 if narrow else 10))
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, first.tz))
+        axes.set_xlabel("date")
+    else:
+        axes.set_xlabel(f"time ({health.time_unit})")
 
 
 def _grid(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Figure, np.ndarray]:
@@ -178,6 +209,3 @@ def _series(axes: Axes, frame: pd.DataFrame, name: str, colour: str, label: str 
     axes.plot(frame.time, frame[name], color=colour, linewidth=width, label=label)
     if f"{name}_lo" in frame:
         axes.fill_between(frame.time, frame[f"{name}_lo"], frame[f"{name}_hi"], color=colour, alpha=0.2, linewidth=0)
-    if isinstance(first := frame.time.iloc[0], pd.Timestamp):
-        axes.xaxis.set_major_locator(locator := AutoDateLocator(first.tz, minticks=3, maxticks=8))
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, first.tz))

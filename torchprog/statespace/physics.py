@@ -49,6 +49,11 @@ def gordon_ng(
 
 
 CHILLERS: dict[str, Callable[..., Tensor]] = {each.__name__: each for each in (gordon_ng, three_state, two_state)}
+STATE_UNITS = {
+    "two_state": {"alpha_1": "kW", "alpha_2": "kW/K"},
+    "three_state": {"gamma_1": "kW", "gamma_2": "kW/K", "gamma_3": "kW"},
+    "gordon_ng": {"entropy": "kW/K", "leak": "kW", "resistance": "K/kW"},
+}
 
 
 class Physics(NamedTuple):

@@ -102,6 +102,11 @@ class Health(ABC):
         return "excess power" if self.response is None else f"change in {self.response}"
 
     @property
+    def time_unit(self) -> str:
+        """The unit of the drifts and durations: the day, or for times that are numbers their own."""
+        return "day" if self._clock.dated else self._clock.unit or "unit of time"
+
+    @property
     def alarm(self) -> float:
         """The `excess_power` beyond which the machine counts as degraded: the threshold, with the sign of wear."""
         return -self.threshold if self.worse == "lower" else self.threshold
