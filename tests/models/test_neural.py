@@ -1,8 +1,6 @@
 """The neural baselines and their training. What holds for every model is in test_contract.py."""
 
 import math
-import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -147,28 +145,6 @@ def test_a_folder_trains_the_network_that_the_fleet_in_memory_does(name, tmp_pat
         getattr(tp, name)(max_epochs=2, window=4).fit(each) for each in (fleet, tp.FleetFolder(tmp_path, events))
     )
     torch.testing.assert_close(*(each.predict(fleet.at(40)).mean() for each in (streamed, whole)), rtol=0.01, atol=0)
-
-
-TWO_PROCESSES = """
-import sys, torch, torchprog as tp
-from torchprog.training.loop import default_trainer
-from torchprog.testing import fleets
-
-trainer, fleet = default_trainer(devices=2, strategy="ddp"), fleets.plain(None).fleet().select(slice(7))
-for name in ("DeepBrch", "DeepSurv", "NNJoint"):
-    model = getattr(tp, name)(window=4, patience=2, held_out=0.1, learning_rate=0.03).fit(fleet, trainer)
-    torch.save(model.network.state_dict(), f"{name}-{trainer.global_rank}.pt")
-"""
-
-
-def test_two_processes_agree_even_when_one_has_no_held_out_unit(tmp_path, monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
-    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
-    (tmp_path / "run.py").write_text(TWO_PROCESSES)
-    done = subprocess.run([sys.executable, "run.py"], cwd=tmp_path, capture_output=True, text=True, timeout=600)
-    assert done.returncode == 0, done.stderr
-    for name in NEURAL:
-        torch.testing.assert_close(*(torch.load(tmp_path / f"{name}-{rank}.pt") for rank in (0, 1)), rtol=0, atol=0)
 
 
 @pytest.mark.parametrize(

@@ -23,6 +23,7 @@ from torchprog.models.saving import Saveable
 from torchprog.report.health_plots import health_figures
 from torchprog.report.plots import plot_prognosis
 from torchprog.report.sheets import write_table
+from torchprog.training.launch import launched
 from torchprog.training.loop import TRAINER_DEFAULTS, default_trainer
 from torchprog.training.restarts import Restart
 
@@ -64,7 +65,9 @@ def main(argv: Sequence[str]) -> None:
         trainer = default_trainer(
             **options | {"callbacks": [*(given if isinstance(given, list) else [given]), *restarts]}
         )
-    except (jsonargparse.ArgumentError, MisconfigurationException, ValueError) as error:
+    except OptionError:
+        raise
+    except (jsonargparse.ArgumentError, MisconfigurationException, RuntimeError, ValueError) as error:
         raise OptionError(f"{error}\nMend the config or the flag. `torchprog train --help` lists the keys.") from error
     if any(path.exists() and not path.is_dir() for path in (out, *out.parents)):
         raise OptionError(f"Cannot make the run folder {out}: a file is in its way. Choose another with --out.")
@@ -72,7 +75,8 @@ def main(argv: Sequence[str]) -> None:
     # Results gather in a scratch folder, so that a run that fails leaves an earlier one whole.
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        results = built.data.run(built.model, trainer)
+        with launched(trainer):
+            results = built.data.run(built.model, trainer)
         if not trainer.is_global_zero:
             return
         _write(results, folder)

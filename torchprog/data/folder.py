@@ -77,6 +77,11 @@ class FleetFolder:
     def __iter__(self) -> Iterator[Fleet]:
         return (fleet for _, fleet in self._runs())
 
+    def share(self, rank: int, processes: int) -> Iterator[Fleet]:
+        """Iterate over one of so many consecutive parts of the machines, which have about as many rows each."""
+        part = (np.cumsum(self._rows + 1) - self._rows - 1) * processes // (self._rows + 1).sum()
+        return (fleet for _, fleet in self._runs(np.flatnonzero(part == rank)))
+
     @property
     def units(self) -> list[Label]:
         """The ids of the lives, sorted."""
@@ -128,10 +133,12 @@ class FleetFolder:
             return Plant(whole=False)
         return plant_of(self.tables, self.layout, self.strict)
 
-    def _runs(self) -> Iterator[tuple[Integers, Fleet]]:
-        before, found = (np.cumsum(self._rows + 1) - self._rows - 1) // self.rows_at_once, False
+    def _runs(self, machines: Integers | None = None) -> Iterator[tuple[Integers, Fleet]]:
+        machines = np.arange(len(self._rows)) if machines is None else machines
+        rows, found = self._rows[machines] + 1, len(machines) < len(self._rows)  # Other machines may have lives.
+        before = (np.cumsum(rows) - rows) // self.rows_at_once
         with tqdm(desc=self.path.name, total=len(before), unit=" units", leave=False, delay=1) as bar:
-            for run in np.split(np.arange(len(before)), np.flatnonzero(np.diff(before)) + 1):
+            for run in filter(len, np.split(machines, np.flatnonzero(np.diff(before)) + 1)):
                 try:
                     fleet, found = self._assembled(run), True
                 except NoLivesError:

@@ -30,6 +30,7 @@ from torchprog.preparation.findings import summary
 from torchprog.preparation.schema import Schema
 from torchprog.prognosis import ANY_MODE, Prognosis
 from torchprog.training.isolation import isolated
+from torchprog.training.launch import launched
 from torchprog.training.stream import StreamedFleet
 
 if TYPE_CHECKING:
@@ -77,7 +78,8 @@ class Model(Saveable):
             fleet: Training units, at least one of which has failed, unless the model can do with a limit.
             trainer: Chooses devices, logging and limits. The default runs on the CPU and writes nothing.
         """
-        return self._learn(fleet, trainer, warm=False)
+        with launched(trainer):
+            return self._learn(fleet, trainer, warm=False)
 
     def refit(self, fleet: Fleet | FleetFolder, trainer: "L.Trainer | None" = None) -> Self:
         """Fit again on all units, old and new.
@@ -86,7 +88,8 @@ class Model(Saveable):
         models start afresh.
         """
         self._check_fitted()
-        return self._learn(fleet, trainer, warm=True) if self.warm_starts else self.fit(fleet, trainer)
+        with launched(trainer):
+            return self._learn(fleet, trainer, warm=True) if self.warm_starts else self.fit(fleet, trainer)
 
     def predict(self, fleet: Fleet, seed: int = 0) -> Prognosis:
         """Predict each unit from its latest known age, given that it has survived so far."""
@@ -148,7 +151,7 @@ class Model(Saveable):
     def _learn(self, fleet: Fleet | FleetFolder, trainer: "L.Trainer | None", warm: bool) -> Self:
         """`fit`, or with `warm` the same under the present schema and by `_refit`."""
         check_count("seed", self.seed, least=0)
-        stream = StreamedFleet.survey(fleet, self.seed) if isinstance(fleet, FleetFolder) else None
+        stream = StreamedFleet.survey(fleet, self.seed, trainer) if isinstance(fleet, FleetFolder) else None
         given = stream.sample if stream else cast(Fleet, fleet)
         fleet = self._usable(given)
         fitted: Model = copy.copy(self)

@@ -4,11 +4,12 @@ import copy
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 import torch
+from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
 from torchprog.arrays import Integers
@@ -83,6 +84,7 @@ class NetworkTraining(TrainingModule):
     """
 
     resumable = True
+    takes_precision = True
     lowest: Tensor
     waited: Tensor
 
@@ -105,7 +107,8 @@ class NetworkTraining(TrainingModule):
         self.register_buffer("waited", torch.tensor(0))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.AdamW(self.network.parameters(), self.learning_rate, weight_decay=0.05, fused=True)
+        fused = "mixed" not in self.trainer.precision  # The fused step unscales gradients too late for clipping.
+        return torch.optim.AdamW(self.network.parameters(), self.learning_rate, weight_decay=0.05, fused=fused)
 
     def on_train_start(self) -> None:
         held_out = self.trainer.precision_plugin.convert_input(self.batches.validation())
@@ -151,7 +154,26 @@ class NetworkTraining(TrainingModule):
     def _loss(self, network: nn.Module, batch: Batch) -> Tensor:
         inputs, targets, seed = batch.data
         with isolated(seed):  # So that dropout, too, repeats in a resumed run.
-            return self.loss(network(inputs), targets).sum() * batch.scale
+            with _any_cpu(self.device):
+                output = network(inputs)
+            with torch.autocast(self.device.type, enabled=False):  # A likelihood's tails need single precision.
+                return self.loss(apply_to_collection(output, Tensor, _at_least_single), targets).sum() * batch.scale
+
+
+@contextmanager
+def _any_cpu(device: torch.device) -> Iterator[None]:
+    """Under autocast, keep from oneDNN, whose recurrent layers fail on a processor with no bfloat16 of its own."""
+    backend: Any = torch.backends.mkldnn
+    before = backend.enabled
+    backend.enabled = before and not (device.type == "cpu" and torch.is_autocast_enabled("cpu"))
+    try:
+        yield
+    finally:
+        backend.enabled = before
+
+
+def _at_least_single(tensor: Tensor) -> Tensor:
+    return tensor.float() if tensor.dtype in (torch.float16, torch.bfloat16) else tensor
 
 
 def threads_for(network: nn.Module) -> AbstractContextManager[None]:

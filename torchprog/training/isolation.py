@@ -37,12 +37,13 @@ def isolated(seed: int) -> Iterator[None]:
     with exclusive(), ExitStack() as undo:
         undo.callback(random.setstate, random.getstate())
         undo.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
-        undo.enter_context(torch.random.fork_rng(devices=range(torch.cuda.device_count())))
+        on_cuda = torch.cuda.is_initialized()  # Reading its generators would initialise it.
+        undo.enter_context(torch.random.fork_rng(devices=range(torch.cuda.device_count() if on_cuda else 0)))
         undo.enter_context(warnings.catch_warnings())
         if torch.is_inference_mode_enabled():  # Its tensors could never be differentiated, nor be kept for a refit.
             undo.enter_context(torch.inference_mode(False))
             undo.enter_context(torch.no_grad())
         torch.default_generator.manual_seed(seed)
-        if torch.cuda.is_available():
+        if on_cuda:
             torch.cuda.manual_seed_all(seed)
         yield

@@ -37,8 +37,7 @@ def using_jobs(count: int | None) -> Iterator[None]:
         if count is not None:
             count = min(count, cores())
             for name in (_SETTING, *_OVERRIDES):
-                undo.callback(_set_variable, name, os.environ.get(name))
-                _set_variable(name, str(count))
+                undo.enter_context(variable(name, str(count)))
             if torch := sys.modules.get("torch"):
                 undo.callback(torch.set_num_threads, torch.get_num_threads())
                 torch.set_num_threads(count)
@@ -49,8 +48,14 @@ def using_jobs(count: int | None) -> Iterator[None]:
         yield
 
 
-def _set_variable(name: str, value: str | None) -> None:
-    if value is None:
-        os.environ.pop(name, None)
-    else:
-        os.environ[name] = value
+@contextmanager
+def variable(name: str, value: str) -> Iterator[None]:
+    """Set a variable of the environment for a block."""
+    before, os.environ[name] = os.environ.get(name), value
+    try:
+        yield
+    finally:
+        if before is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = before

@@ -1,32 +1,20 @@
 """Running a Lightning module to convergence, under the user's `Trainer` or a quiet default one."""
 
-import logging
 import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import lightning as L
 import torch
+from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchprog.errors import ConvergenceWarning, FitError
-from torchprog.training.isolation import exclusive
+from torchprog.training.launch import check_trainer, launched
+from torchprog.training.quiet import quiet
 from torchprog.training.restarts import Restart
-
-# Advice that does not apply to data held in memory, or that is about Lightning's own code.
-_NOISE = (
-    ".*does not have many workers",
-    ".*smaller than the logging interval",
-    ".*`max_epochs` was not set",
-    ".*LeafSpec",
-    ".*modules? in eval mode",
-    ".*recommended to use `self.log",
-    ".*but have no `val_dataloader`",
-    ".*GPU available but not used",
-)
+from torchprog.training.stagehand import staged
 
 
 class TrainingModule(L.LightningModule):
@@ -34,11 +22,15 @@ class TrainingModule(L.LightningModule):
 
     Attributes:
         resumable: Whether all that it learns is in its state dictionary, so that `Restart` can keep it.
+        takes_precision: Whether the trainer's precision applies. If not, it computes in the dtypes that it has.
+        clipping: The trainer's value and algorithm, for a module that steps its own optimiser by gradient.
     """
 
     title = "Training"
     max_epochs = 1000
     resumable = False
+    takes_precision = False
+    clipping: tuple[Any, Any] = (None, None)
 
     def __init__(self) -> None:
         super().__init__()
@@ -47,6 +39,10 @@ class TrainingModule(L.LightningModule):
     def stop(self, *, converged: bool = True) -> None:
         self.converged = converged
         self.trainer.should_stop = True
+
+    def manual_backward(self, loss: Tensor, *arguments: Any, **named: Any) -> None:
+        """Bypass DDP: a module that steps its own optimiser either sums over the processes itself, or need not."""
+        loss.backward(*arguments, **named)
 
     def check_finite(self, loss: Tensor) -> None:
         """Raise on a non-finite loss. This waits for the device, so call it once an epoch."""
@@ -99,8 +95,23 @@ def default_trainer(**overrides: Any) -> L.Trainer:
     callbacks = [Progress(), *(overrides.pop("callbacks", None) or [])]
     if any(isinstance(callback, Restart) for callback in callbacks):
         overrides["enable_checkpointing"] = True
-    with _quiet():
-        return L.Trainer(**(TRAINER_DEFAULTS | overrides), callbacks=callbacks)
+    options = TRAINER_DEFAULTS | overrides
+    if options["accelerator"] == "auto":  # Lightning would also choose Apple's MPS, which has no float64.
+        options["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
+    plugins = given if isinstance(given := options.get("plugins") or [], list) else [given]
+    if _is_alone(options) and not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
+        # Else Lightning takes itself for one of the tasks of the SLURM, LSF or MPI job that it finds itself in.
+        options["plugins"] = [*plugins, LightningEnvironment()]
+    with quiet():
+        trainer = L.Trainer(**options, callbacks=callbacks)
+    check_trainer(trainer)
+    return trainer
+
+
+def _is_alone(options: dict[str, Any]) -> bool:
+    devices = options["devices"]
+    one = len(devices) == 1 if isinstance(devices, list) else devices in (1, "1")
+    return one and options.get("num_nodes", 1) == 1 and options.get("strategy", "auto") == "auto"
 
 
 def train(module: TrainingModule, trainer: L.Trainer | None, *loaders: Any, **data: Any) -> None:
@@ -113,8 +124,11 @@ def train(module: TrainingModule, trainer: L.Trainer | None, *loaders: Any, **da
         data: For `Trainer.fit`, such as `datamodule=`.
     """
     trainer = trainer or default_trainer()
-    with _quiet():
-        _rewind(trainer)
+    module.clipping = trainer.gradient_clip_val, trainer.gradient_clip_algorithm
+    if trainer.world_size > 1 and not any(each.requires_grad for each in module.parameters()):
+        module.unused = torch.nn.Parameter(torch.zeros(1))  # DDP refuses a module that takes no gradient.
+    stage = staged(trainer, own_precision=not module.takes_precision, own_steps=not module.automatic_optimization)
+    with launched(trainer), quiet(), stage:
         if restart := Restart.of(trainer):
             restart.run(trainer, module, *loaders, **data)
         else:
@@ -127,36 +141,3 @@ def train(module: TrainingModule, trainer: L.Trainer | None, *loaders: Any, **da
             ConvergenceWarning,
             stacklevel=2,
         )
-
-
-def _rewind(trainer: L.Trainer) -> None:
-    """Lightning takes a second `fit` as the continuation of the first, and has no public way to start afresh."""
-    if trainer.lightning_module is None:
-        return
-    used, fresh = trainer.fit_loop, default_trainer().fit_loop
-    used.load_state_dict(fresh.state_dict())
-    used.restarting = False
-    used._combined_loader = None  # noqa: SLF001
-    used.epoch_loop.val_loop._combined_loader = None  # noqa: SLF001
-    trainer.should_stop = False
-    trainer._logger_connector.reset_metrics()  # noqa: SLF001
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Hold back Lightning's banners and tips, which a fit with several stages would print many times."""
-    loggers = [
-        logging.getLogger(name)
-        for name in ("lightning.pytorch", "lightning.fabric", "lightning.pytorch.utilities.rank_zero")
-    ]
-    with exclusive(), warnings.catch_warnings():
-        levels = [logger.level for logger in loggers]
-        for message in _NOISE:
-            warnings.filterwarnings("ignore", message)
-        for logger in loggers:
-            logger.setLevel(logging.WARNING)
-        try:
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)

@@ -65,5 +65,6 @@ def _run(stage: Any, collate: Collate, fleet: TrainingFleet, trainer: "L.Trainer
     from torchprog.training.loop import train
 
     ahead = fleet.read_ahead if isinstance(fleet, StreamedFleet) else None
-    batches = UnitBatches(len(fleet), collate, size=BATCH_UNITS, steps=STEPS, seed=seed, ahead=ahead)
+    size = BATCH_UNITS * (trainer.accumulate_grad_batches if trainer else 1)
+    batches = UnitBatches(len(fleet), collate, size=size, steps=STEPS, seed=seed, ahead=ahead)
     train(stage, trainer, datamodule=batches)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +15,10 @@ from torchprog.data.folder import FleetFolder
 from torchprog.errors import DataWarning
 from torchprog.reading.cells.labels import fold, natural_key
 from torchprog.training.batches import sample_failures
+from torchprog.training.launch import gathered
+
+if TYPE_CHECKING:
+    import lightning as L
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +46,12 @@ class StreamedFleet:
     held: dict[str, tuple[Integers, Fleet]] = field(default_factory=dict)
 
     @classmethod
-    def survey(cls, folder: FleetFolder, seed: int) -> StreamedFleet:
-        """Check every unit and note its outcome, in one pass, and keep a random sample of whole units."""
-        columns, labels = [], []
-        for part in folder:
-            groups = np.full(len(part), "", object) if part.groups is None else part.groups
-            columns.append((part.age, part.failed, part.entry, part.lengths, part.weight, part.sound, groups))
-            labels += [None if code == UNLABELLED else part.modes[code] for code in part.mode]
+    def survey(cls, folder: FleetFolder, seed: int, trainer: L.Trainer | None = None) -> StreamedFleet:
+        """Check every unit and note its outcome, in one pass that the processes share, and keep a sample of units."""
+        shares = gathered(lambda *place: list(map(_outcomes, folder.share(*place))), trainer)
+        if not (parts := [part for share in shares for part in share]):
+            parts = list(map(_outcomes, folder))  # It will say why there is no life.
+        columns, labels = [part[0] for part in parts], [label for part in parts for label in part[1]]
         spelt = {fold(label): label for label in dict.fromkeys(labels) if label is not None}
         modes = tuple(sorted(spelt.values(), key=natural_key))
         codes = {label: UNLABELLED if label is None else modes.index(spelt[fold(label)]) for label in set(labels)}
@@ -117,6 +121,12 @@ class StreamedFleet:
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # The survey has given them once.
             self.held[name] = positions, self.prepare(self.folder.load(positions) if units is None else units)
         return self.held[name]
+
+
+def _outcomes(part: Fleet) -> tuple[tuple[np.ndarray, ...], list[Label | None]]:
+    groups = np.full(len(part), "", object) if part.groups is None else part.groups
+    labels = [None if code == UNLABELLED else part.modes[code] for code in part.mode]
+    return (part.age, part.failed, part.entry, part.lengths, part.weight, part.sound, groups), labels
 
 
 TrainingFleet = Fleet | StreamedFleet

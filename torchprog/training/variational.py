@@ -56,6 +56,8 @@ class Stage(TrainingModule):
         """Apply the gradients that are in place, and record the step's loss."""
         optimizer: Any = self.optimizers()
         optimizer.param_groups[0]["lr"] = self.learning_rate * self.pace
+        if self.clipping[0]:
+            self.clip_gradients(optimizer, *self.clipping)
         optimizer.step()
         optimizer.zero_grad()
         self._losses.append(loss.detach())

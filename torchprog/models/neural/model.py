@@ -17,6 +17,7 @@ from torchprog.arrays import Floats, Integers
 from torchprog.calibration.heldout import assign_folds, landmarks
 from torchprog.curves import Curves
 from torchprog.data.fleet import Fleet
+from torchprog.data.folder import FleetFolder
 from torchprog.errors import DataError, OptionError
 from torchprog.models.ageonly import labelled_modes, lifetimes_of, with_prior
 from torchprog.models.base import Model, check_count
@@ -127,6 +128,14 @@ class NeuralModel(Model):
         learned = {name: each for name, each in vars(self).items() if isinstance(each, Tensor | tuple)}
         vars(self).update(move_data_to_device(learned, device))
         return self
+
+    def _learn(self, fleet: Fleet | FleetFolder, trainer: "L.Trainer | None", warm: bool) -> Self:
+        if trainer and trainer.precision in ("16-true", "bf16-true"):
+            raise OptionError(
+                f"Weights in half precision are too coarse for {type(self).__name__}'s small steps. "
+                f"Use the precision {trainer.precision.replace('true', 'mixed')}."
+            )
+        return super()._learn(fleet, trainer, warm)
 
     def _fit(self, fleet: Fleet, trainer: "L.Trainer | None") -> None:
         from torchprog.training.earlystopping import ExampleBatches, NetworkTraining, steps_in_an_epoch, threads_for

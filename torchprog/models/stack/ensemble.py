@@ -16,7 +16,7 @@ from torchprog.training.loop import TrainingModule
 _WIDTH = 32
 _BATCH = 96
 _STEPS = (200, 600)  # One for every eight examples, within these bounds.
-EPOCH = 50  # Steps.
+_EPOCH = 50  # Steps.
 _PEAK_RATE = 0.015
 _DECAY = 0.1
 _SPARSITIES = (0.5, 0.8, 1.3)  # Of the group lasso on the inputs. Each fold has one network for each.
@@ -25,7 +25,8 @@ _SPARSITIES = (0.5, 0.8, 1.3)  # Of the group lasso on the inputs. Each fold has
 class EnsembleTraining(TrainingModule):
     """Adam on all the networks at once, for one cycle of the learning rate.
 
-    The examples go to the device once, and every step's rows are drawn beforehand. Processes share each step's rows.
+    The examples go to the device once, and every step's rows are drawn beforehand. Those are shared out among the
+    processes and the accumulated batches, so neither changes the fit.
 
     Args:
         inputs: Shape (folds, rows, features).
@@ -35,11 +36,6 @@ class EnsembleTraining(TrainingModule):
 
     title = "Network"
     resumable = True
-    inputs: Tensor
-    outcomes: Tensor
-    rows: Tensor
-    first: Tensor
-    lasso: Tensor
 
     def __init__(self, inputs: Tensor, examples: Examples, seed: int) -> None:
         super().__init__()
@@ -55,20 +51,27 @@ class EnsembleTraining(TrainingModule):
         outcomes = inputs.new_tensor(np.column_stack([examples.bounds, examples.failed]))
         lasso = inputs.new_tensor(_SPARSITIES).repeat(len(inputs))[:, None, None].repeat(1, sizes[0], 1) / self.units
         lasso[:, 0] = 0  # Age, the first input, is free.
-        data = {"inputs": inputs.flatten(0, 1), "outcomes": outcomes, "rows": rows.unflatten(1, (-1, _BATCH))}
-        for name, value in (data | {"first": fold[:, None] * inputs.shape[1], "lasso": lasso}).items():
-            self.register_buffer(name, value, persistent=False)
+        self.inputs, self.outcomes, self.rows = inputs.flatten(0, 1), outcomes, rows.unflatten(1, (-1, _BATCH))
+        self.first, self.lasso = fold[:, None] * inputs.shape[1], lasso
         self.any_late = bool((outcomes[:, 0] < outcomes[:, 1]).any())
         self.losses: list[Tensor] = []
+
+    def train_dataloader(self) -> range:
+        return range(_EPOCH * self.trainer.accumulate_grad_batches)
+
+    def on_train_start(self) -> None:
+        for name in ("inputs", "outcomes", "rows", "first", "lasso"):  # As buffers, DDP would send them every step.
+            setattr(self, name, getattr(self, name).to(self.device))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         weights, biases = ([self.weights[f"{kind}{k}"] for k in range(LAYERS)] for kind in ("weight", "bias"))
         groups: Any = [{"params": weights, "weight_decay": 2 * _DECAY / self.units}, {"params": biases}]
         return torch.optim.Adam(groups, fused=True)
 
-    def training_step(self, *_: Any) -> Tensor:
-        processes = self.trainer.world_size
-        rows = self.rows[:, self.global_step % self.steps, self.global_rank :: processes]
+    def training_step(self, batch: int, _: int) -> Tensor:
+        shares = self.trainer.world_size * self.trainer.accumulate_grad_batches
+        own = (batch * self.trainer.world_size + self.global_rank) % shares
+        rows = self.rows[:, self.global_step % self.steps, own::shares]
         inputs = self.inputs.index_select(0, (self.first + rows).flatten()).unflatten(0, rows.shape)
         rul, latest, failed = self.outcomes[rows].unbind(-1)
         location, scale = outputs(inputs, self.weights)
@@ -77,7 +80,7 @@ class EnsembleTraining(TrainingModule):
         if self.any_late:
             cumulative = lasting - logsigmoid(-position(latest, location, scale))
             failing = log_failing(cumulative.clamp_min(1e-12)).where(rul < latest, failing)
-        loss = (logsigmoid(-start) - lasting - failed * failing).sum() * (processes / _BATCH)
+        loss = (logsigmoid(-start) - lasting - failed * failing).sum() * (shares / _BATCH)  # Lightning averages.
         self.losses.append(loss.detach())
         return loss
 

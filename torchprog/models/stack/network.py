@@ -34,7 +34,7 @@ class Network(HistoryLearner):
             del self._trainer
 
     def _fit_folds(self, examples: Examples) -> dict[str, Tensor]:
-        from torchprog.models.stack.ensemble import EPOCH, EnsembleTraining
+        from torchprog.models.stack.ensemble import EnsembleTraining
         from torchprog.training.loop import train
 
         with one_thread():  # Sums in single precision would depend on the number of threads.
@@ -42,7 +42,7 @@ class Network(HistoryLearner):
             scale = features.std(1, keepdim=True, correction=0) + 1e-3
             scaling = {"mean": features.mean(1, keepdim=True), "scale": scale}
             module = EnsembleTraining(_inputs(features, scaling), examples, self.seed)
-            train(module, self._trainer, range(EPOCH))
+            train(module, self._trainer)
         return scaling | {name: weight.detach().cpu() for name, weight in module.weights.items()}
 
     def _survival(self, features: np.ndarray, prior: Tensor, share: Floats) -> Tensor:
