@@ -1,6 +1,7 @@
 """The kernel of a convolved multi-output Gaussian process (Álvarez and Lawrence, 2008)."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from linear_operator.operators import LinearOperator, LowRankRootLinearOperator,
 from torch import Tensor, nn
 
 _JITTER = 1e-8
+_SELECT = "Select the column of times, and perhaps that of tasks, with active_dims."
 
 
 class ConvolvedKernel(Kernel):
@@ -22,7 +24,7 @@ class ConvolvedKernel(Kernel):
 
     An input of shape (..., points, 1) holds times, and gives every task at each of them, interleaved as by GPyTorch's
     `MultitaskKernel`. An input of shape (..., points, 2) holds a time and a task's index, for tasks with times of
-    their own.
+    their own. `active_dims` selects those one or two columns from a wider input.
 
     Args:
         num_tasks: The number of outputs.
@@ -81,7 +83,25 @@ class ConvolvedKernel(Kernel):
         self._assign("raw_latent_lengthscale", value)
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
-        return self.num_tasks if x1.shape[-1] == 1 else 1
+        # A sum or product of kernels asks before the active columns have been selected.
+        columns = x1.shape[-1] if self.active_dims is None else len(self.active_dims)
+        return self.num_tasks if columns == 1 else 1
+
+    def __getitem__(self, index: Any) -> Kernel:
+        return self._rebatched(lambda kernel: Kernel.__getitem__(kernel, index))
+
+    def expand_batch(self, *sizes: Any) -> Kernel:
+        return self._rebatched(lambda kernel: Kernel.expand_batch(kernel, *sizes))
+
+    def _rebatched(self, change: Callable[[Kernel], Kernel]) -> Kernel:
+        """GPyTorch takes every buffer to have the batch's axes, which `active_dims` has not."""
+        if self.active_dims is None:
+            return change(self)
+        bare = copy.deepcopy(self)
+        bare.active_dims = None
+        changed = change(bare)
+        changed.active_dims = self.active_dims
+        return changed
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor | LinearOperator:
         left, right = self._points(x1), self._points(x2)
@@ -131,8 +151,12 @@ class ConvolvedKernel(Kernel):
             tasks = torch.arange(self.num_tasks, device=x.device).repeat(x.shape[-2])[:, None]
         elif x.shape[-1] == 2:
             times, tasks = x[..., :1], x[..., 1:].long()
+            if ((tasks != x[..., 1:]) | (tasks < 0) | (tasks >= self.num_tasks)).any():
+                raise ValueError(
+                    f"An input's second column is a task's index, from 0 to {self.num_tasks - 1}. {_SELECT}"
+                )
         else:
-            raise ValueError(f"An input is a time, or a time and a task, not {x.shape[-1]} numbers.")
+            raise ValueError(f"An input is a time, or a time and a task, not {x.shape[-1]} numbers. {_SELECT}")
         batch = torch.broadcast_shapes(tasks.shape[:-2], self.weight.shape[:-2])
         index = tasks.expand(*batch, -1, self.weight.shape[-1])
         return times, *(part.expand(*batch, -1, -1).gather(-2, index) for part in (self.weight, self.width))
