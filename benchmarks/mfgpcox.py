@@ -1,6 +1,6 @@
-"""MFGPCox on the paper's two studies and on C-MAPSS FD001, beside the authors' figures.
+"""MFGPCox on the paper's two studies and on C-MAPSS, beside the authors' figures.
 
-    python benchmarks/mfgpcox.py [case] [numerical] [fd001] [--paper]
+    python benchmarks/mfgpcox.py [case] [numerical] [fd001] [cmapss] [--paper]
 
 `--paper` uses the inference of configs/paper_inference.yaml. The case study runs first, so that its time and memory
 are those of a whole process.
@@ -79,10 +79,20 @@ def fd001(options):
     show("C-MAPSS FD001", ours.set_axis(["last cycle"], axis=1))
 
 
+def cmapss(options):
+    names = ["FD001", "FD002", "FD003", "FD004"]
+    ours = pd.concat([scores(datasets.cmapss(name), options, cap=125) for name in names], axis=1).set_axis(
+        names, axis=1
+    )
+    show("C-MAPSS", ours.loc[["rmse_capped", "rmse", "crps", "coverage"]])
+    units = ours.loc["units"]
+    print(f"Coverage over all {units.sum():.0f} units: {ours.loc['coverage'] @ units / units.sum():.3f}")
+
+
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (case, numerical, fd001)}
+    studies = {study.__name__: study for study in (case, numerical, fd001, cmapss)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("studies", nargs="*", default=list(studies))
+    parser.add_argument("studies", nargs="*", default=["case", "numerical", "cmapss"])
     parser.add_argument("--paper", action="store_true")
     arguments = parser.parse_args()
     config = yaml.safe_load((Path(__file__).parents[1] / "configs" / "paper_inference.yaml").read_text())

@@ -53,6 +53,7 @@ def test_fitting_trains_the_kernels_own_parameters_and_the_guide(model):
 def test_the_survival_integral_is_the_closed_form_of_a_gompertz_hazard(split, model):
     """With β = 0 and no uncertainty, h(t) = exp(b + ρt), and a mode's probability follows its survival."""
     plain = copy.deepcopy(model)
+    plain._pool = None
     parts: MFGPCoxParts = plain.parts
     cox, b, rho = parts.heads.cox, np.array([-3.0, -5.0]), np.array([4.0, 5.0])
     cox.origin = torch.tensor(np.column_stack([b, rho, np.zeros((2, 3))]))
@@ -91,7 +92,7 @@ def test_the_band_reflects_paths_modes_and_coefficients(split, model):
     ids=["weibull", "piecewise", "paper"],
 )
 def test_the_options_predict_well_and_survive_saving(split, options, tmp_path):
-    model = tp.MFGPCox(inducing=[16], **options).fit(split.train)
+    model = tp.MFGPCox(inducing=[16], calibrate=False, **options).fit(split.train)
     model.save(tmp_path / "model.pt")
     prognosis = tp.load(tmp_path / "model.pt").predict(split.at(50).running)
     torch.testing.assert_close(prognosis.mean(), model.predict(split.at(50).running).mean())

@@ -14,7 +14,7 @@ from torchprog.gp.convolved import ConvolvedSignals, Latents, pair_moments
 from torchprog.gp.grid import GridSums, grid_sums, locate
 from torchprog.gp.weights import UnitWeights
 from torchprog.models.joint.model import Parts, normal_draws
-from torchprog.survival.hazard import age_grid, cumulative_hazard, exposure_nodes, never_falling
+from torchprog.survival.hazard import age_grid, cumulative_hazard, never_falling
 from torchprog.survival.heads import MAX_LOG_HAZARD, Exposure, Heads
 from torchprog.training.stream import TrainingFleet
 
@@ -53,9 +53,9 @@ class MFGPCoxParts(Parts):
     oldest: Tensor
     late: Tensor
 
-    def __init__(self, signals: ConvolvedSignals, heads: Heads, *, optimise: bool) -> None:
+    def __init__(self, signals: ConvolvedSignals, heads: Heads, *, optimise: bool, by_evidence: bool = True) -> None:
         super().__init__()
-        self.signals, self.heads, self.optimise = signals, heads, optimise
+        self.signals, self.heads, self.optimise, self.by_evidence = signals, heads, optimise, by_evidence
         self.register_buffer("oldest", torch.zeros_like(signals.shares[:, 0]))
         self.register_buffer("late", torch.zeros_like(self.oldest))
 
@@ -78,6 +78,7 @@ class MFGPCoxParts(Parts):
         """Set `oldest` and `late`, from each training unit's probability of each mode."""
         age, entry, failed = (guess.new_tensor(column)[:, None] for column in (fleet.age, fleet.entry, fleet.failed))
         self.oldest = (age * (guess >= guess.amax(0) / 2)).amax(0)
+        guess = guess * guess.new_tensor(fleet.weight)[:, None]
         typical = (guess * age).sum(0) / guess.sum(0).clamp_min(1e-12)
         exposure = (guess * (age - torch.maximum(entry, typical)).clamp_min(0)).sum(0)
         self.late = (((guess * failed * (age > typical)).sum(0) + 0.5) / (exposure + 0.1)).log()
@@ -106,11 +107,11 @@ class MFGPCoxParts(Parts):
         mean, products, _ = self.tables
         weights = self.signals.condition(self.sums(fleet), products, mean)
         path = torch.einsum("ukn,uknja,kjnga->ukjg", weights.log_evidence.softmax(-1), weights.mean, mean)
-        ages, weight = exposure_nodes(mean.new_tensor(fleet.entry), mean.new_tensor(fleet.age))
+        ages, outcomes = self.records(fleet)
         signals = interpolate(self.signals.grid, path, ages[:, None, None]).mT
         design = self.heads.cox.regressors(ages, mean.new_tensor(fleet.covariate_values), signals)
         evidence = (weights.log_evidence.logsumexp(-1) + allowed.to(mean).log()).log_softmax(-1)
-        return Exposure(design, weight, mean.new_tensor(fleet.failed), evidence)
+        return Exposure(design, evidence=evidence, **outcomes)
 
     def curves(self, fleet: Fleet, seed: int) -> Curves:
         paths, ages = self._paths(fleet, seed), self.hazard_tables[0]
@@ -148,17 +149,26 @@ class MFGPCoxParts(Parts):
 
     def _weights(self, fleet: Fleet) -> UnitWeights:
         sums, (mean, products, _) = self.sums(fleet), self.tables
+        if self.optimise and not self.by_evidence:
+            return self._best_fitting(sums)
+        weights = self.signals.condition(sums, products, mean)
         if not self.optimise:
-            return self.signals.condition(sums, products, mean)
+            return weights
+        # Equation 12 weighs the modes before anything is optimised: a kernel fitted to few readings imitates any mode.
+        # Equation 13 draws the signals from their posterior, so η keeps its spread about the optimum.
+        evidence = weights.log_evidence.logsumexp(-1, keepdim=True)
+        return weights._replace(log_evidence=evidence.where(_best(weights.log_evidence), -torch.inf))
+
+    def _best_fitting(self, sums: GridSums) -> UnitWeights:
+        """For model files without `by_evidence`: η is a point, and each mode counts by its best fit."""
+        mean, products, _ = self.tables
         weights = self.signals.condition(sums, products, mean, _VAGUE)
-        gram, shift, constant = self.signals.likelihood(sums, products, mean)
-        best = weights.mean
+        (gram, shift, constant), best = self.signals.likelihood(sums, products, mean), weights.mean
         fit = (constant + (best * (shift - (gram @ best[..., None])[..., 0] / 2)).sum(-1)).sum(-1)
-        chosen = nn.functional.one_hot(fit.argmax(-1), fit.shape[-1]).bool()
         return weights._replace(
             own=0 * weights.own,
             factor_covariance=0 * weights.factor_covariance,
-            log_evidence=fit.where(chosen, -torch.inf),
+            log_evidence=fit.where(_best(fit), -torch.inf),
         )
 
     def _paths(self, fleet: Fleet, seed: int) -> Paths:
@@ -214,6 +224,10 @@ class MFGPCoxParts(Parts):
         left, share = locate(self.signals.grid, ages)
         rows = table.movedim(3, 0)
         return torch.lerp(rows[left], rows[left + 1], share.view(*share.shape, *[1] * (rows.ndim - 1)))
+
+
+def _best(fit: Tensor) -> Tensor:
+    return nn.functional.one_hot(fit.argmax(-1), fit.shape[-1]).bool()
 
 
 def _root(covariance: Tensor) -> Tensor:
