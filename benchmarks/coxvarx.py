@@ -1,9 +1,10 @@
-"""CoxVARX on C-MAPSS, and its stages beside the paper's. Name what to run: paper, or any of FD001 to FD004."""
+"""CoxVARX on C-MAPSS and a simulated fleet, beside the paper. Name what to run: paper, driven, or FD001 to FD004."""
 
 import sys
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,10 @@ import yaml
 
 from torchprog import CoxVARX
 from torchprog.data.datasets import cmapss
+from torchprog.data.driven_simulation import driven_fleet, worn_to
 from torchprog.errors import DataWarning
-from torchprog.evaluation.scores import coverage
+from torchprog.evaluation.scores import coverage, score
+from torchprog.timeseries.granger import Granger
 
 CAP = 150
 
@@ -37,6 +40,7 @@ def run(subset, **options):
     capped = prognosis.mean(cap=125).numpy() - case.rul.clip(max=125)
     print(f"  RMSE with prediction and truth capped at 125: {np.sqrt(np.mean(capped**2)):.2f}")
     print(f"  coverage of the 90% interval: {coverage(prognosis, case.rul):.2f}")
+    print(f"  CRPS: {score(prognosis, case.rul)['crps']:.2f}")
     print(f"  selected: {list(model.describe().sensors.query('selected').index)}")
     return split.train, model, explanations
 
@@ -63,12 +67,29 @@ def paper():
     grey_errors(train, explanations)
 
 
+def driven():
+    """With and without the lags and the selected sensors, on five draws of 40 training and 100 test units."""
+    rows = []
+    for seed in range(5):
+        train, test = driven_fleet(40, 2 * seed), driven_fleet(100, 2 * seed + 1)
+        models = {"defaults": CoxVARX().fit(train), "no lags": CoxVARX(max_p=0, max_q=0).fit(train)}
+        with mock.patch.object(Granger, "drivers", return_value=np.zeros(0, int)):
+            models["no sensor selected"] = CoxVARX().fit(train)
+        print("selected:", list(models["defaults"].describe().sensors.query("selected").index))
+        for wear in (0.5, 0.8, 0.9):
+            running, rul = worn_to(test, wear)
+            rows += [{"model": k, "wear": wear} | score(model.predict(running), rul) for k, model in models.items()]
+    print(pd.DataFrame(rows).pivot_table(["crps", "coverage"], "model", "wear").round(2))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", DataWarning)
     pd.set_option("display.width", 160, "display.max_columns", 20, "display.precision", 4)
-    for name in sys.argv[1:] or ["paper", "FD001", "FD002", "FD003", "FD004"]:
+    for name in sys.argv[1:] or ["paper", "driven", "FD001", "FD002", "FD003", "FD004"]:
         if name == "paper":
             paper()
+        elif name == "driven":
+            driven()
         else:
             train, _, explanations = run(name)
             if name == "FD001":

@@ -8,6 +8,7 @@ model:
     ridge: 2.0631  # The paper's penaliser of 0.01, times 20,631 rows, over 100 failures.
     matches: 5
     max_lag: 0.145  # 30 cycles, in a mean life of 206.
+    offset_weight: 1
     relaxation: 0.002
     significance: 0.05
     clustered: false

@@ -252,7 +252,16 @@ def test_questions_that_have_no_answer_say_why(model, running):
 
 
 @pytest.mark.parametrize(
-    "option", [{"window": 0}, {"variance": 90}, {"ridge": -1}, {"relaxation": 0}, {"max_lag": "30"}, {"grey": "x"}]
+    "option",
+    [
+        {"window": 0},
+        {"variance": 90},
+        {"ridge": -1},
+        {"relaxation": 0},
+        {"max_lag": "30"},
+        {"grey": "x"},
+        {"offset_weight": 2},
+    ],
 )
 def test_a_bad_option_is_named(option):
     with pytest.raises(OptionError, match=next(iter(option))):
@@ -265,7 +274,7 @@ class TestFD001:
         split = cmapss("FD001", data_folder)
         case = split.at()
         prognosis = tp.CoxVARX().fit(split.train).predict(case.running)
-        assert rmse(prognosis, case.rul, 150) < 18.5
+        assert np.sqrt(np.mean((prognosis.mean().clamp_max(150).numpy() - case.rul) ** 2)) < 18.5
         assert 0.82 <= coverage(prognosis, case.rul) <= 0.97
 
     def test_the_papers_config_reaches_its_error_and_its_components(self, data_folder):

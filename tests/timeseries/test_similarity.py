@@ -11,16 +11,20 @@ def padded(*curves):
     return np.array([np.r_[curve, np.full(width - len(curve), np.nan)] for curve in curves])
 
 
-@given(st.integers(0, 999), st.integers(1, 10), st.integers(0, 30))
-def test_matches_equal_a_search_by_loops(seed, length, max_lag):
+@given(st.integers(0, 999), st.integers(1, 10), st.integers(0, 30), st.sampled_from([1, 0.1]))
+def test_matches_equal_a_search_by_loops(seed, length, max_lag, offset_weight):
     rng = np.random.default_rng(seed)
     curve, records = rng.random(length), [rng.random(size) for size in (5, 11, 12, 20, 25)]
+
+    def distance(apart):
+        return np.sqrt(apart.var() + offset_weight * apart.mean() ** 2)
+
     found = sorted(
-        min((np.sqrt(np.mean((curve - record[lag : lag + length]) ** 2)), i, lag) for lag in lags)
+        min((distance(curve - record[lag : lag + length]), i, lag) for lag in lags)
         for i, record in enumerate(records)
         if (lags := range(min(max_lag + 1, len(record) - length)))
     )
-    matches = match(curve[None], padded(*records), 3, max_lag)
+    matches = match(curve[None], padded(*records), 3, max_lag, offset_weight)
     assert_allclose(np.c_[matches.distance[0], matches.record[0], matches.step[0] + 1 - length], found[:3], atol=1e-8)
     similarity = np.exp(-(np.array(found)[:3, 0] ** 2) / 0.1)
     assert_allclose(matches.weights(0.1)[0], similarity / similarity.sum(), atol=1e-8)

@@ -13,7 +13,7 @@ class Matches(NamedTuple):
     Attributes:
         record: Which record.
         step: The step of the record that lines up with the unit's last. It is always before the record's own last.
-        distance: The root mean square difference, infinite where there are too few records to fill the place.
+        distance: The root of `lagged_distances`, infinite where there are too few records to fill the place.
         outlived: Whether the unit is too old to match this record within the lag limit.
     """
 
@@ -38,13 +38,14 @@ def last_steps(curves: Floats) -> Integers:
     return np.where(np.isfinite(curves), np.arange(curves.shape[1]), -1).max(1)
 
 
-def lagged_distances(curves: Floats, records: Floats, max_lag: int) -> Floats:
+def lagged_distances(curves: Floats, records: Floats, max_lag: int, offset_weight: float = 1) -> Floats:
     """The mean of (curve[t] - record[t + lag])² where both are known, infinite where they never are.
 
     Args:
         curves: Shape (units, steps).
         records: Shape (records, steps), with a number of steps of its own.
         max_lag: The lags run from 0 to this.
+        offset_weight: That mean is a variance plus a squared offset, and the latter is multiplied by this.
 
     Returns:
         Shape (units, records, lags).
@@ -57,12 +58,15 @@ def lagged_distances(curves: Floats, records: Floats, max_lag: int) -> Floats:
         width = min(a.shape[1], b.shape[1] - lag)
         count = has_a[:, :width] @ has_b[:, lag : lag + width].T
         total = left[:, :width].reshape(len(a), -1) @ right[:, lag : lag + width].reshape(len(b), -1).T
+        if offset_weight != 1:
+            apart = a[:, :width] @ has_b[:, lag : lag + width].T - has_a[:, :width] @ b[:, lag : lag + width].T
+            total -= (1 - offset_weight) * apart**2 / count.clip(1)
         np.divide(total, count, out=result[..., lag], where=count > 0)
     # Rounding keeps ties tied, whichever other units share the matrix product.
     return result.clip(0).round(13)
 
 
-def match(curves: Floats, records: Floats, matches: int, max_lag: int) -> Matches:
+def match(curves: Floats, records: Floats, matches: int, max_lag: int, offset_weight: float = 1) -> Matches:
     """Find each curve's closest records, each at its best lag.
 
     A record qualifies if it goes on beyond the lagged curve. Where too few do, the other places go to the records
@@ -73,10 +77,11 @@ def match(curves: Floats, records: Floats, matches: int, max_lag: int) -> Matche
         records: Shape (records, steps).
         matches: How many to find, if there are as many records.
         max_lag: How many steps older than the unit a record may be.
+        offset_weight: How much a constant difference counts, beside a difference in shape.
     """
     now, end = last_steps(curves), last_steps(records)
     steps = now[:, None, None] + np.arange(max_lag + 1)
-    squares = np.where(steps < end[:, None], lagged_distances(curves, records, max_lag), np.inf)
+    squares = np.where(steps < end[:, None], lagged_distances(curves, records, max_lag, offset_weight), np.inf)
     step, best = now[:, None] + squares.argmin(-1), squares.min(-1)
     outlived = np.isinf(best)
 

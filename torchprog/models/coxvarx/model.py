@@ -50,6 +50,7 @@ class CoxVARX(Model):
             conditions join the raw sensors in the principal components.
         matches: How many training units carry a prediction.
         max_lag: By how much a match may be older, in mean training lives. The paper's 30 cycles are 0.145.
+        offset_weight: How much a constant difference between two indices counts in their distance. The paper has 1.
         relaxation: The paper's λ: a match weighs exp(-distance² / λ).
         significance: The level of the ADF and Granger tests.
         clustered: Make the Granger tests allow for the autocorrelation that smoothing leaves. The paper's do not.
@@ -81,6 +82,7 @@ class CoxVARX(Model):
         adjust_sensors: bool = True,
         matches: int = 5,
         max_lag: float = 0.145,
+        offset_weight: float = 0.02,
         relaxation: float = 0.002,
         significance: float = 0.05,
         clustered: bool = True,
@@ -99,6 +101,7 @@ class CoxVARX(Model):
         for name, number in {"ridge": ridge, "max_lag": max_lag, "min_span": min_span}.items():
             _check_number(name, number, zero=True)
         _check_number("relaxation", relaxation)
+        _check_number("offset_weight", offset_weight, most=1)
         _check_number("variance", variance, most=1)
         _check_number("significance", significance, most=1)
         check_choice("ties", ties, ("efron", "breslow"))
@@ -107,7 +110,7 @@ class CoxVARX(Model):
             check_choice(name, flag, (True, False))
         self.window, self.variance, self.ridge, self.ties = window, variance, ridge, ties
         self.adjust_sensors, self.significance, self.clustered = adjust_sensors, significance, clustered
-        self.matches, self.max_lag, self.relaxation = matches, max_lag, relaxation
+        self.matches, self.max_lag, self.offset_weight, self.relaxation = matches, max_lag, offset_weight, relaxation
         self.max_p, self.max_q, self.min_span, self.pooling = max_p, max_q, min_span, pooling
         self.grey, self.calibrate, self.seed = grey, calibrate, seed
 
@@ -211,12 +214,15 @@ class CoxVARX(Model):
 
     def _state(self) -> dict[str, Any]:
         learned = {"differences": self._differences, "adf_p": self._adf_p, "stages": self._stages.state()}
+        learned |= {"offset_weight": float(self.offset_weight)}
         return pack(learned | {"lifetimes": self._lifetimes, "spread": self._spread, "calibration": self.calibration})
 
     def _restore(self, state: dict[str, Any]) -> None:
         fields = unpack(state, spread=Spread)
         self._differences, self._adf_p, self._spread = fields["differences"], fields["adf_p"], fields["spread"]
         self._stages, self._lifetimes = Stages.from_state(state["stages"]), Lifetimes(**state["lifetimes"])
+        # A file that does not name it was calibrated on plain distances.
+        self.offset_weight = state.get("offset_weight", 1.0)
         self.calibration = Calibration(**state["calibration"]) if state["calibration"] else None
 
 

@@ -37,6 +37,7 @@ class Options(Protocol):
     max_p: int
     max_q: int
     max_lag: float
+    offset_weight: float
     matches: int
     grey: Literal["tested", "full"]
     min_span: float
@@ -92,7 +93,7 @@ class Stages:
         grid, panel = self.grid, self.grid.apply(fleet)
         index = self.index(panel.smooth, fleet.covariate_values)
         max_lag = min(round(options.max_lag / grid.step), grid.horizon)
-        matches = match(index, self.library.index, options.matches, max_lag)
+        matches = match(index, self.library.index, options.matches, max_lag, options.offset_weight)
 
         past, inputs = (part[..., len(grid.sensors) :] for part in (panel.raw, panel.smooth))
         outlook = forecast_conditions(past, grid.horizon, options.grey == "tested")
