@@ -9,6 +9,7 @@ from torchprog.cli.choice import add_saved_model, saved_model
 from torchprog.cli.costs import add_cost_flags, cost_keywords
 from torchprog.cli.flags import add_fleet_flags, command_parser, input_files
 from torchprog.cli.output import check_outputs
+from torchprog.cli.planned import Planned, add_planned_flag, planned_files
 from torchprog.cli.recall import fleet_for, running
 from torchprog.report.sheets import for_terminal, write_table
 
@@ -23,9 +24,12 @@ def main(argv: Sequence[str]) -> None:
         "--spares", metavar="FILE", help="the parts by mode or component; by default, shown on standard error"
     )
     parser.add_argument("--level", type=float, default=0.9, help="of the intervals on parts; by default, 0.9")
+    add_planned_flag(parser)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args(argv)
-    check_outputs([arguments.out, arguments.spares], [arguments.model, *input_files(arguments)])
+    check_outputs(
+        [arguments.out, arguments.spares], [arguments.model, *input_files(arguments), *planned_files(arguments)]
+    )
     terms = cost_keywords(arguments)
 
     # Only now, so that --help does not wait for torch.
@@ -33,8 +37,11 @@ def main(argv: Sequence[str]) -> None:
     from torchprog.planning.today import at_today
 
     model = saved_model(arguments)
+    planned = Planned(model, arguments)
     fleet = at_today(running(fleet_for(model, arguments)), arguments.window)
-    units, spares = plan(model.predict(fleet, seed=arguments.seed), level=arguments.level, **terms)
+    prognosis = model.predict(fleet, seed=arguments.seed, **planned.keywords(fleet))
+    planned.check_units()
+    units, spares = plan(prognosis, level=arguments.level, **terms)
     write_table(by_urgency(units), arguments.out)
     counts = pd.Series(fleet.weight).groupby(units["status"]).sum()
     others = "".join(f", {counts[status]:.0f} {status}" for status in ("deferred", "silent") if status in counts)
