@@ -57,7 +57,9 @@ class NamedScreen:
         found, belief = self.screen.judge(fleet.times, table, fleet.offsets, hindsight=hindsight)
         if not found.any():
             return _untouched(fleet)
-        rows, columns = np.nonzero(np.isin(found, list(reasons)))
+        rows, columns = np.nonzero(found)
+        heeded = np.isin(found[rows, columns], list(reasons))
+        rows, columns = rows[heeded], columns[heeded]
         findings = Findings(rows, np.array(self.names, object)[columns], table[rows, columns], found[rows, columns])
         cells = np.hstack([fleet.values, fleet.condition_values])
         cells[rows, np.array(positions)[columns]] = np.nan
@@ -73,7 +75,7 @@ class Cleaning:
     Attributes:
         plain: Screens the readings as they were logged, where `effect` follows.
         effect: Of the operating conditions.
-        screen: Screens what is left.
+        screen: Screens what is left, unless `effect` changes no sensor.
     """
 
     plain: NamedScreen | None = None
@@ -89,6 +91,8 @@ class Cleaning:
         if not first:
             return cls(effect=ConditionEffect.fit(fleet))
         effect = ConditionEffect.fit(first.apply(fleet, _ALL, hindsight=True).fleet)
+        if not effect.sensors:
+            return cls(first, effect)
         corrected = effect.corrected(first.apply(fleet, _PLAIN, hindsight=False).fleet, warn=False)[0]
         return cls(first, effect, NamedScreen.fit(corrected, logged=False))
 
@@ -110,13 +114,13 @@ class Cleaning:
         reasons = _ALL - {Reason.IN_DOUBT} if believe else _ALL
         if not self.effect:
             return _screened(self.screen, fleet, reasons, hindsight)
-        plain = _screened(self.plain, fleet, _PLAIN, hindsight)
+        plain = _screened(self.plain, fleet, _PLAIN if self.screen else reasons, hindsight)
         corrected, regime = self.effect.corrected(plain.fleet)
         kept, findings, belief = _screened(self.screen, corrected, reasons, hindsight)
         if len(findings.rows):  # The user knows the values that were logged.
             names, columns = np.unique(findings.names, return_inverse=True)
             findings = findings._replace(values=_columns(fleet, list(names))[0][findings.rows, columns])
-        return Cleaned(self.effect.reweighted(kept, regime), plain.findings.joined(findings), belief)
+        return Cleaned(self.effect.reweighted(kept, regime), plain.findings.joined(findings), plain.belief + belief)
 
 
 def screened(fleet: Fleet) -> Cleaned:

@@ -96,6 +96,10 @@ class Gauge:
         for why, rule in rules.items():
             found = rule(left, hindsight)
             reason[left.rows[found]], left = why, left.where(~found)
+            if found.any():  # Most units have only one kind of dirt, and the later rules are the costly ones.
+                left = left.of_units(self.suspects(left.values, left.first))
+            if not len(left.rows):
+                return reason, belief
         if self.jump < math.inf:
             jumps, belief[left.rows] = self._jumps(left, hindsight)
             reason[left.rows[jumps]] = np.where(belief[left.rows[jumps]] > 0, Reason.IN_DOUBT, Reason.JUMP)

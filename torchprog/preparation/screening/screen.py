@@ -17,6 +17,7 @@ from torchprog.preparation.screening.series import Series
 from torchprog.preparation.screening.standstill import learn_standstill, stopped_rows
 
 _MOST_CELLS = 3_000_000  # A screen is learned from a sample of units with about so many.
+_BLIND = Gauge()
 
 
 class Verdict(NamedTuple):
@@ -106,17 +107,17 @@ class Screen:
     def _by_column(
         self, times: Floats, values: Floats, unit: Integers, stopped: Mask, units: int, hindsight: bool
     ) -> Verdict:
-        reasons, belief = np.zeros(values.shape, np.int8), np.zeros(units)
+        reasons, belief = np.zeros_like(values, np.int8), np.zeros(units)
         whole = Series(times, times, unit, np.arange(len(unit)))
         first, running = whole.first, ~stopped
         for j, gauge in enumerate(self.gauges):
-            if gauge == Gauge():
+            if gauge == _BLIND:
                 continue
             column = np.ascontiguousarray(values[:, j])
             series = whole._replace(values=column).where(running & ~np.isnan(column))
             suspects = gauge.suspects(series.values, first if series.unit is unit else series.first)
             if suspects.any():
-                series = series.where(np.bincount(series.unit[suspects], minlength=units)[series.unit] > 0)
+                series = series.of_units(suspects)
                 reasons[series.rows, j], chance = gauge.judge(series, hindsight)
                 np.maximum.at(belief, series.unit[chance > 0], chance[chance > 0])
         return Verdict(reasons, belief)

@@ -56,9 +56,14 @@ class Series(NamedTuple):
 
     def shifted(self, values: np.ndarray, lag: int, otherwise: np.ndarray | float) -> np.ndarray:
         """Each reading's entry from `lag` readings earlier in its unit, or later if that is negative."""
-        source = np.arange(len(values)) - lag
-        inside = source.clip(0, len(values) - 1)
-        return np.where((source == inside) & (self.unit[inside] == self.unit), values[inside], otherwise)
+        shifted = np.array(np.broadcast_to(otherwise, values.shape), values.dtype)
+        here, there = (slice(lag), slice(-lag, None)) if lag < 0 else (slice(lag, None), slice(-lag or None))
+        np.copyto(shifted[here], values[there], where=self.unit[here] == self.unit[there])
+        return shifted
+
+    def of_units(self, caught: Mask) -> Series:
+        """All the readings of the units that have one of these."""
+        return self.where(np.bincount(self.unit, caught)[self.unit] > 0 if caught.any() else caught)
 
     def level(self, otherwise: Floats, direction: int = 1) -> Floats:
         """The median of the three readings before each one, or with the direction -1, after it."""
