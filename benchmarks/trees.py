@@ -59,16 +59,21 @@ class Trees:
     def _features(self, fleet):
         regime = self._regime(fleet)
         values = (fleet.values - self.mean[regime])[:, self.varies] / self.scale[regime][:, self.varies]
-        by_unit = pd.DataFrame(values).groupby(fleet.owner)
-        fast, slow = (by_unit.ewm(span=1 + share * self.readings).mean().to_numpy() for share in (0.06, 0.3))
-        so_far = by_unit.expanding().mean().to_numpy()
-        rank = by_unit.cumcount().to_numpy()
-        new = so_far[np.arange(len(rank)) - (rank - int(0.1 * self.readings)).clip(0)]
-        covariates = fleet.covariate_values[fleet.owner]
-        return np.nan_to_num(np.column_stack([fleet.times, fast, slow, fast - slow, fast - new, covariates]))
+        return moving_averages(fleet, values, self.readings)
 
     def _leaves(self, features):
         sizes = np.array([tree.tree_.node_count for tree in self.forest.estimators_])
         nodes = self.forest.apply(features) + sizes.cumsum() - sizes
         starts = np.arange(0, nodes.size + 1, nodes.shape[1])
         return csr_array((np.ones(nodes.size), nodes.ravel(), starts), (len(features), sizes.sum()))
+
+
+def moving_averages(fleet, values, readings):
+    """The features at every reading, for records of about so many `readings`."""
+    by_unit = pd.DataFrame(values).groupby(fleet.owner)
+    fast, slow = (by_unit.ewm(span=1 + share * readings).mean().to_numpy() for share in (0.06, 0.3))
+    so_far = by_unit.expanding().mean().to_numpy()
+    rank = by_unit.cumcount().to_numpy()
+    new = so_far[np.arange(len(rank)) - (rank - int(0.1 * readings)).clip(0)]
+    covariates = fleet.covariate_values[fleet.owner]
+    return np.nan_to_num(np.column_stack([fleet.times, fast, slow, fast - slow, fast - new, covariates]))
