@@ -63,7 +63,7 @@ def _units(
     chance, mode = prognosis.mode_probs.max(1)
     modes = [prognosis.modes[i] if len(prognosis.modes) > 1 else "" for i in mode.tolist()]
     table = prognosis.to_frame().assign(mode=modes, chance=chance.tolist(), position=range(len(fleet)))
-    content, urgent = {}, np.argsort(table["rul_mean"], kind="stable").to_numpy()
+    content, urgent = {}, np.argsort(table["rul_mean"].to_numpy(), kind="stable")
     order = urgent
     if prognosis.has_distribution:
         units, spares = plan(prognosis, **terms)

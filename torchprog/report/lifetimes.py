@@ -39,7 +39,7 @@ def _chart(model: Model, fleet: Fleet, seed: int) -> dict[str, Any]:
         "b10": b10,
         "median": median,
         "oldest": oldest,
-        "failures": round(fleet.weight @ fleet.failed),
+        "failures": round(fleet.weight[fleet.failed].sum()),
         "units": round(fleet.weight.sum()),
         "found_late": bool((fleet.sound < fleet.age).any()),
         "fitted": failed_by(np.linspace(0, 1.15 * oldest, _POINTS)).tolist(),

@@ -24,7 +24,7 @@ function ticks(low, span, count) {
 const inTime = (name) => (charts.time_unit ? `${name} (${charts.time_unit})` : name);
 
 // A chart as wide as its parent, whose marks are placed by their share of each axis.
-function chart(parent, { height, across, up, reach, low, span }) {
+function chart(parent, { height, across, up, reach, low, span, steps = charts.steps }) {
   const width = Math.max(parent.clientWidth - (parent.tagName === "SECTION" ? 32 : 0), 160);
   const svg = add(parent, "svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": `${up} by ${across}` });
   const levels = ticks(low, span, 4).map((value) => [value, format(value, 7)]);
@@ -42,7 +42,7 @@ function chart(parent, { height, across, up, reach, low, span }) {
   add(svg, "text", { class: "title", x: x(0.5), y: height - 5 }, across);
   const most = Math.floor(height / 6.5);
   add(svg, "text", { class: "title", transform: `translate(11 ${y(0.5)}) rotate(-90)` }, up.length > most ? `${up.slice(0, most - 1)}…` : up);
-  const points = (values) => values.map((value, i) => `${x(i / (values.length - 1))},${y(value / charts.steps)}`);
+  const points = (values) => values.map((value, i) => `${x(i / (values.length - 1))},${y(value / steps)}`);
   return {
     path([mean, lower, upper]) {
       if (lower) add(svg, "polygon", { class: "band", points: [...points(lower), ...points(upper).reverse()].join(" ") });
@@ -115,10 +115,10 @@ function drawSensors(panel, { sensors, age, end }) {
 function drawLife(box, { fitted, steps, reach, oldest }) {
   const top = Math.min(1, 1.05 * Math.max(1e-9, ...fitted, ...steps.map(([, share]) => share)));
   box.replaceChildren();
-  const plot = chart(box, { height: 260, across: inTime("age"), up: "failed by then (%)", reach, low: 0, span: 100 * top });
+  const plot = chart(box, { height: 260, across: inTime("age"), up: "failed by then (%)", reach, low: 0, span: 100 * top, steps: top });
   const corners = [[0, 0], ...steps, [oldest, steps.at(-1)?.[1] ?? 0]].map(([age, share]) => [age / reach, share / top]);
   plot.steps(corners.flatMap((corner, i) => [[corner[0], corners[Math.max(i - 1, 0)][1]], corner]));
-  plot.path([fitted.map((share) => (charts.steps * share) / top)]);
+  plot.path([fitted]);
 }
 
 function drawLives() {
