@@ -90,6 +90,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*", default=list(CASES))
     rows = {}
+    tp.Stack().fit(pumps(30, 0)[0])  # Every library is imported before anything is timed.
     for name in parser.parse_args().cases:
         make, peer = CASES[name]
         fleet, model = make(), tp.Stack()

@@ -11,7 +11,7 @@ import torchprog
 PACKAGE = Path(torchprog.__file__).parent
 MATHS = {"gp", "survival", "statespace", "timeseries", "curves"}
 LAYERS = [
-    {"errors", "arrays"},
+    {"errors", "arrays", "cores"},
     MATHS,
     {"exports", "files"},
     {"reading"},
@@ -58,7 +58,11 @@ def violations(module, source):
     rank = layer_of(module)
     for name in imports(source):
         top = name.partition(".")[0]
-        if not top or (top == "torchprog" and layer_of(name) > rank) or (rank <= 1 and top in NOT_IN_MATHS):
+        if (
+            not top
+            or (top == "torchprog" and layer_of(name) > rank)
+            or (rank <= 1 and top in NOT_IN_MATHS and module != "torchprog.cores")
+        ):
             yield f"{module} imports {name}"
     if rank == len(LAYERS):
         yield f"{module} is in no layer"

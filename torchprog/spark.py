@@ -116,8 +116,8 @@ def _result_schema(model: Model, whole_numbers: bool, zoned: bool) -> T.StructTy
     readings = pd.DataFrame(columns=["unit", "time", *(name for name in measured if name not in schema.alarms)])
     with warnings.catch_warnings(action="ignore"):
         frame = model.predict(Fleet.from_frames(readings, pd.DataFrame(row), alarms=alarms)).to_frame()
-    kinds = {"f": T.DoubleType(), "M": T.TimestampType() if zoned else T.TimestampNTZType(), "O": T.StringType()}
-    kinds["i"] = T.LongType() if whole_numbers else T.StringType()
+    moment, label = T.TimestampType if zoned else T.TimestampNTZType, T.LongType if whole_numbers else T.StringType
+    kinds = {"f": T.DoubleType(), "M": moment(), "O": T.StringType(), "i": label()}
     return T.StructType([T.StructField(name, kinds[column.dtype.kind]) for name, column in frame.items()])
 
 

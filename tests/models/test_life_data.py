@@ -1,5 +1,7 @@
 """Records with no readings: counts, failures found at inspection, covariates, and units that entered old."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,9 +17,9 @@ LAW = stats.weibull_min(2.2, scale=100)
 
 
 def fleet_of(time, failed=1, count=None, sound=None, **columns):
-    fleet = tp.Fleet.from_frames(
-        None, pd.DataFrame({"unit": range(len(time)), "time": time, "failed": failed, **columns})
-    )
+    events = pd.DataFrame({"unit": range(len(time)), "time": time, "failed": failed, **columns})
+    with warnings.catch_warnings(action="ignore"):  # Of heaped failures, whose intervals come next.
+        fleet = tp.Fleet.from_frames(None, events)
     return fleet.changed(count=count and np.array(count), last_good=sound)
 
 

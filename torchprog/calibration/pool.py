@@ -12,6 +12,7 @@ from torch.nn.functional import logsigmoid
 from torchprog.arrays import Integers
 from torchprog.calibration.heldout import Curve, HeldOut
 from torchprog.calibration.weights import weigh
+from torchprog.cores import in_parallel, pieces
 from torchprog.curves import horizon_at, interpolate, survival_at
 from torchprog.data.fleet import Fleet
 from torchprog.errors import DataError
@@ -28,6 +29,7 @@ _MANY_UNITS = 300  # With fewer, each is predicted often enough for even steps t
 _AT_RISK = 0.9  # The level of survival that sets the stages there.
 _SOON = 0.1  # Of a typical record.
 _LAST_STRETCH = 0.08  # The share of the predictions that are nearest to a limit.
+_PIECE = 256  # Units that one core mixes at a time.
 _TOO_NARROW = 0.95  # A power above this changes a 90% interval's coverage by less than a point and a half.
 
 
@@ -66,10 +68,17 @@ class Pool(NamedTuple):
         """The pooled curves, on grids that follow their quantiles. `weights` of shape (units, members) overrule."""
         nearness = self.nearness(*curves[self.leader])
         weights = nearness @ self.weights if weights is None else weights
-        grid = torch.cat([horizons for horizons, _ in curves], 1).sort(1).values
-        each = torch.stack([survival_at(*curve, grid) for curve in curves], -1)
-        mixed = _sharpen((each * weights[:, None]).sum(-1), nearness @ self.sharpness)
-        return on_levels(grid, mixed)
+        power = nearness @ self.sharpness
+
+        def mixed(units: slice) -> Curve:
+            grid = torch.cat([horizons[units] for horizons, _ in curves], 1).sort(1).values
+            each = torch.stack([survival_at(own[units], survival[units], grid) for own, survival in curves], -1)
+            return on_levels(grid, _sharpen((each * weights[units, None]).sum(-1), power[units]))
+
+        grids, levels = zip(
+            *in_parallel(mixed, pieces(len(power), _PIECE if power.is_cpu else len(power))), strict=True
+        )
+        return torch.cat(grids), torch.cat(levels)
 
     def keeping(self, members: Sequence[int]) -> "Pool":
         """The same pool over fewer members, which include the leader and all that have weight."""
@@ -93,16 +102,22 @@ def seldom_at_risk(fleet: Fleet) -> bool:
     return fleet.alarms is not None or (mostly_running(fleet) and bool(fleet.weight.sum() > _MANY_UNITS))
 
 
-def held_out(fleet: Fleet, seed: int) -> tuple[HeldOut, Integers]:
+def predictions_on(fleet: Fleet, seed: int) -> tuple[HeldOut, Integers]:
     """A bounded number of predictions to make on a fleet, and the position in the fleet of each one's unit."""
     if seldom_at_risk(fleet):
         sample, held = np.arange(len(fleet)), HeldOut(fleet, min(_GRADED_PREDICTIONS / len(fleet), 20), seed, True)
     else:
         sample = sample_failures(fleet.failed, seed, MOST_UNITS)
         held = HeldOut(fleet.select(sample), int(np.clip(_PREDICTIONS // len(sample), 2, 20)), seed)
-    if not len(held.index):
-        raise DataError("Every unit's record ends at the age at which it begins. Check the 'entry' and 'time' columns.")
     return held, sample[held.index]
+
+
+def held_out(fleet: Fleet, seed: int) -> tuple[HeldOut, Integers]:
+    """The same, for a model that cannot do without any."""
+    held, positions = predictions_on(fleet, seed)
+    if not len(positions):
+        raise DataError("Every unit's record ends at the age at which it begins. Check the 'entry' and 'time' columns.")
+    return held, positions
 
 
 def fit_pool(held: HeldOut, curves: Sequence[Curve], seed: int) -> Pool:

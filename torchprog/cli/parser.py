@@ -58,7 +58,7 @@ def _spelt_out(words: Sequence[str]) -> list[str]:
     It would take -1e38 after --missing for a flag. And the flags that have one value for each part repeat, so that a
     file may still follow their one number.
     """
-    result, flag = [], ""
+    result, flag = list[str](), ""
     for word in words:
         if flag == "--missing" and re.match(r"-[\d.]", word):
             word = f" {word}"

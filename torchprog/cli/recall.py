@@ -36,12 +36,9 @@ def folder_for(model: Any, arguments: argparse.Namespace) -> Iterable[Fleet]:
     from torchprog.data.folder import FleetFolder
 
     tables, given = read_other_tables(arguments, _keywords(model, arguments)), layout_keywords(arguments)
-    layout = recalled_keywords(model.schema, True) | given
-    folder = FleetFolder(
-        arguments.readings[0],
-        **tables,
-        **layout | {"covariates": [*model.schema.covariates.names, *model.schema.levels]},
-    )
+    covariates = [*model.schema.covariates.names, *model.schema.levels]
+    layout: dict[str, Any] = recalled_keywords(model.schema, True) | given | {"covariates": covariates}
+    folder = FleetFolder(arguments.readings[0], **tables, **layout)
     folder.tables, folder.layout = applied(model.schema, folder.tables._replace(readings=folder.columns), given)
     folder.strict = _typed_codes(model.schema, arguments)
     return folder

@@ -116,7 +116,7 @@ class FleetFolder:
         logged = is_repaired(self.layout) or self.tables.replacements is not None
         if not (logged or set(_DROPPING) & set(self.layout) or find_name("life", self._schema.names)):
             return self._machines, np.arange(len(self._machines))
-        units, owners = [], []
+        units, owners = list[Label](), []
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # Any other pass gives them.
             for run, fleet in self._runs():
                 ids = pd.Series(
@@ -180,7 +180,7 @@ class FleetFolder:
         ids_alone = pa.schema([self._schema.field(self._unit)])
         counts = [pc.value_counts(piece.read(ids_alone)[0]) for piece in pieces]
         ids = [count.field("values") for count in counts]
-        logged = [
+        logged: list[list[Any]] = [
             [] if frame is None else Columns(frame, title, self.layout).require("unit").tolist()
             for frame, title in zip(self.tables[1:], list(TABLES)[1:], strict=True)
         ]

@@ -8,7 +8,8 @@ with curves of its own, since units that fail in one way need not scatter normal
 """
 
 import math
-from functools import reduce
+from collections.abc import Sequence
+from functools import partial, reduce
 from typing import NamedTuple
 
 import torch
@@ -16,12 +17,15 @@ from gpytorch.constraints import Interval
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torchprog.cores import in_parallel, pieces
 from torchprog.gp.bins import Bins, whiten
+from torchprog.gp.clock_layout import blocks, layouts, take
 from torchprog.gp.kernel import ConvolvedKernel
 from torchprog.gp.sparse import invert
 
 _ROUGH = 3e-4  # Relative variance of a coefficient's own noise, which lets a curve bend sharply where the data insist.
 _LEAST_NOISE = 1e-5
+_IN_CACHE = 12_000  # Units times candidates times sets of curves in one piece of an E-step on the CPU.
 
 
 class Candidates(NamedTuple):
@@ -41,8 +45,15 @@ class Candidates(NamedTuple):
     readings: Tensor
     pattern: list[int]
 
+    def of_units(self, units: slice) -> "Candidates":
+        return Candidates(
+            self.pairs[units], self.projection[units], self.squares[units], self.readings[units], self.pattern
+        )
+
     def pooled(self, table: Tensor) -> Tensor:
         """Sum a table of shape (..., sensors, pairs) over the sensors of each pattern."""
+        if table.shape[-2] == self.pairs.shape[2]:  # It is summed already, or no two sensors share a pattern.
+            return table
         index = torch.tensor(self.pattern, device=table.device)
         return table.new_zeros(*table.shape[:-2], *self.pairs.shape[2:]).index_add_(-2, index, table)
 
@@ -101,6 +112,8 @@ class ClockSignals(nn.Module):
     triangle: Tensor
     lower: Tensor
     unpacked: Tensor
+    square: Tensor
+    crossed: Tensor
     log_shares: Tensor
 
     def __init__(
@@ -114,12 +127,8 @@ class ClockSignals(nn.Module):
         self.kernel.latent_lengthscale = like.new_tensor([10.0, 0.3])
         self.kernel.width = like.new_tensor(0.02)
         self.log_amplitude = nn.Parameter(like.new_zeros(sensors, curves, 1, 1))
-        self.register_buffer("triangle", torch.triu_indices(functions, functions, device=like.device), persistent=False)
-        # Matrices over the curves are symmetric, so the large products are taken of their lower triangles alone.
-        self.register_buffer("lower", torch.tril_indices(curves, curves, device=like.device), persistent=False)
-        row, column = torch.arange(curves, device=like.device)[:, None], torch.arange(curves, device=like.device)
-        unpacked = row.maximum(column) * (row.maximum(column) + 1) // 2 + row.minimum(column)
-        self.register_buffer("unpacked", unpacked, persistent=False)
+        for name, index in layouts(curves, functions, like.device).items():
+            self.register_buffer(name, index, persistent=False)
         self.register_buffer("log_shares", like.new_full((members, modes, variants), -math.log(variants)))
         self.register_buffer("noise", like.new_full((members, sensors), 0.5))
         start = torch.randn(members, modes * variants, sensors, curves, functions, dtype=like.dtype, device=like.device)
@@ -149,16 +158,17 @@ class ClockSignals(nn.Module):
         readings = (bins.weight > 0).sum(1).to(life)[:, bins.pattern]
         return Candidates(torch.stack(pairs, 2), projection, squares, readings, bins.pattern)
 
-    def tables(self, covariance: Tensor | None = None) -> Tables:
-        """Of the coefficients' posterior mean, or with `covariance` (..., pairs, curves, curves)."""
-        (p, q), (a, b) = self.triangle, self.lower
-        mean, precision = self.coefficients.movedim(3, 0).contiguous(), 1 / self.noise[:, None, :, None]
-        left, right = mean[..., p], mean[..., q]
-        products = (left[a] * right[b]).addcmul_(left[b], right[a])
-        if covariance is not None:
-            covariance = covariance.movedim((-2, -1), (0, 1))
-            products += covariance[a, b] + covariance[b, a]
-        return Tables(mean * precision, products.mul_(precision * torch.where(p == q, 0.5, 1)))
+    def tables(self) -> Tables:
+        """Of the coefficients' posterior mean."""
+        mean = self.coefficients.flatten(-2)
+        first, second = self.crossed // mean.shape[-1], self.crossed % mean.shape[-1]
+        return self._tables((mean[..., first] * mean[..., second]).sum(-3))
+
+    def _tables(self, products: Tensor) -> Tables:
+        """From the coefficients' two `crossed` products, summed. Shape (members, modes, sensors, entries, pairs)."""
+        precision, (p, q) = 1 / self.noise[:, None, :, None], self.triangle
+        quadratic = products.movedim(3, 0) * (precision * torch.where(p == q, 0.5, 1))
+        return Tables((self.coefficients.movedim(3, 0) * precision).contiguous(), quadratic.contiguous())
 
     def condition(self, data: Candidates, tables: Tables) -> tuple[Tensor, Tensor, Tensor]:
         """Integrate w out. Each result ends in the axes (members, modes, units, candidates).
@@ -194,26 +204,34 @@ class ClockSignals(nn.Module):
     def expect(self, groups: list[Group], tables: Tables) -> tuple[Moments, Tensor]:
         """The E-step. Returns the moments, and the units' summed bound, averaged over the members."""
         moments, bounds = zip(*(self._expect(group, tables) for group in groups), strict=True)
-        summed = Moments._make(reduce(torch.add, parts) for parts in zip(*moments, strict=True))
-        return summed, reduce(torch.add, bounds)
+        return Moments._make(_summed(moments)), reduce(torch.add, bounds)
 
     def _expect(self, group: Group, tables: Tables) -> tuple[Moments, Tensor]:
-        data = group.candidates
+        data, (units, candidates, _) = group.candidates, group.log_prior.shape
+        most = _IN_CACHE // (candidates * self.log_shares.numel()) if self.noise.is_cpu else units
+        work = partial(self._sums, group, tables._replace(quadratic=data.pooled(tables.quadratic)))
+        pairs, projection, *rest, bound = _summed(in_parallel(work, pieces(units, most)))
+        pairs = pairs[self.unpacked].movedim((0, 1), (-2, -1))[:, :, data.pattern]
+        return Moments(pairs, projection.movedim(0, -2), *rest), bound
+
+    def _sums(self, group: Group, tables: Tables, units: slice) -> tuple[Tensor, ...]:
+        """The moments of some of a group's units, still packed, and their bound."""
+        data, weight = group.candidates.of_units(units), group.weight[units].T
         log_likelihood, x, second = self.condition(data, tables)
-        joint = log_likelihood + group.log_prior.movedim(-1, 0)
+        joint = log_likelihood + group.log_prior[units].movedim(-1, 0)
         evidence = joint.logsumexp((1, 3), keepdim=True)
-        share = (joint - evidence).exp() * group.weight.T[:, None, :, None]
+        share = (joint - evidence).exp() * weight[:, None, :, None]
         share = share * (share > 1e-12)
         second.addcmul_(x[:, None], x).mul_(share)
-        by_unit, pairs = share.sum(-1), torch.tensordot(second[self.lower[0], self.lower[1]], data.pairs, 2)
-        moments = Moments(
-            pairs[self.unpacked].movedim((0, 1), (-2, -1))[:, :, data.pattern],
-            torch.tensordot(second[0], data.projection, 2).movedim(0, -2),
+        by_unit = share.sum(-1)
+        return (
+            torch.tensordot(second[self.lower[0], self.lower[1]], data.pairs, 2),
+            torch.tensordot(second[0], data.projection, 2),
             by_unit @ data.squares,
             by_unit @ data.readings,
             second.sum((-2, -1)).movedim((0, 1), (-2, -1)),
+            (evidence[:, 0, :, 0] * weight).mean(0).sum(),
         )
-        return moments, (evidence[:, 0, :, 0] * group.weight.T).mean(0).sum()
 
     def prior(self) -> Tensor:
         """The prior covariance of each curve's coefficients, shape (sensors, curves, functions, functions)."""
@@ -228,48 +246,50 @@ class ClockSignals(nn.Module):
         prior_precision, prior_log_det = invert(self.prior())
         with torch.no_grad():
             # Restandardising w moves its scale in one step, where plain EM would creep (Liu, Rubin and Wu, 1998).
-            change = _standardiser(moments.second)[:, :, None]
-            pairs = moments.pairs
-            for _ in range(2):  # On both sides of these symmetric matrices.
-                pairs = (pairs.flatten(2, 4) @ change[:, :, 0].mT).view(pairs.shape).mT
-            solved = [
-                self._solve(*member, prior_precision)
-                for member in zip(pairs, change @ moments.projection, self.noise, strict=True)
-            ]
-            self.coefficients, covariance, own, log_det = map(torch.stack, zip(*solved, strict=True))
+            change = _standardiser(moments.second)
+            members = list(zip(moments.pairs, moments.projection, change, self.noise, strict=True))
+            solved = in_parallel(lambda member: self._solve(*member, prior_precision), members)
+            self.coefficients, products, own, fit, log_det = map(torch.stack, zip(*solved, strict=True))
             units = moments.second[..., 0, 0].view_as(self.log_shares) + 1
             self.log_shares = (units / units.sum(-1, keepdim=True)).log()
-            tables = self.tables(covariance)
-            a, b = self.lower
-            fit = (pairs.movedim((-2, -1), (0, 1))[a, b] * tables.quadratic).sum((2, 4))
-            fit = torch.tensordot((2 - (a == b).to(fit)), fit, 1)
-            fit = fit - 2 * torch.einsum("ekjap,aekjp->ej", change @ moments.projection, tables.linear)
-            earlier, residual = self.noise, moments.squares.sum(1) + fit * self.noise
+            residual = moments.squares.sum(1) + fit
             self.noise = ((residual + 0.01) / (moments.readings.sum(1) + 0.1)).clamp_min(_LEAST_NOISE)
-            ratio = (earlier / self.noise)[:, None, :, None]
-            tables = Tables(tables.linear * ratio, tables.quadratic.mul_(ratio))
         # By Fisher's identity, the marginal likelihood has the gradient of the expected log prior.
-        second = (own + self.coefficients[..., None] * self.coefficients[..., None, :]).mean(0)
-        surprise = ((prior_precision * second).sum((-2, -1)) + prior_log_det).sum() / 2
-        return tables, -surprise, surprise.detach() + (log_det.mean(0).sum() - self.coefficients[0].numel()) / 2
+        surprise = ((prior_precision * own.mean(0)).sum((-2, -1)) + prior_log_det).sum() / 2
+        divergence = surprise.detach() + (log_det.mean(0).sum() - self.coefficients[0].numel()) / 2
+        return self._tables(products), -surprise, divergence
 
-    def _solve(self, pairs: Tensor, projection: Tensor, noise: Tensor, prior_precision: Tensor) -> tuple[Tensor, ...]:
-        """One member's posterior: its mean, covariance of each pair and within each curve, and log det precision."""
-        (p, q), (curves, functions) = self.triangle, projection.shape[-2:]
-        precision = pairs.new_zeros(*pairs.shape[:2], functions, curves, functions, curves)
-        by_pair = precision.transpose(3, 4)
-        by_pair[:, :, p, q] = by_pair[:, :, q, p] = pairs / noise[:, None, None, None]
-        precision.diagonal(dim1=3, dim2=5).add_(prior_precision.movedim(1, -1))
-        root = torch.linalg.cholesky_ex(precision.flatten(4).flatten(2, 3)).L
-        covariance = torch.cholesky_inverse(root)
-        mean = covariance @ (projection / noise[:, None, None]).mT.flatten(2)[..., None]
-        covariance = covariance.unflatten(3, (functions, curves)).unflatten(2, (functions, curves))
+    def _solve(
+        self, pairs: Tensor, projection: Tensor, change: Tensor, noise: Tensor, prior: Tensor
+    ) -> tuple[Tensor, ...]:
+        """One member's posterior, from its moments and the prior precision.
+
+        Returns:
+            The mean; the products for `_tables`; the second moments within each curve; each sensor's expected squared
+            residuals less yᵀy; and the log determinant of the precision.
+        """
+        shape, projection = projection.shape[-2:], (change[:, None] @ projection).flatten(-2)
+        for _ in range(2):  # On both sides of these symmetric matrices.
+            pairs = (pairs.flatten(1, 3) @ change.mT).view(pairs.shape).mT
+        gram = take(pairs.flatten(2), self.square)
+        precision = gram / noise[:, None, None]
+        blocks(precision, shape).add_(prior)
+        root = torch.linalg.cholesky_ex(precision, upper=True).L
+        second = torch.cholesky_inverse(root, upper=True).mT
+        mean = (second @ (projection / noise[:, None])[..., None])[..., 0]
+        second.addcmul_(mean[..., None], mean[..., None, :])
+        fit = torch.linalg.vecdot(gram.flatten(2), second.flatten(2)) - 2 * torch.linalg.vecdot(mean, projection)
         return (
-            mean.view(*pairs.shape[:2], functions, curves).mT,
-            covariance.transpose(3, 4)[:, :, p, q],
-            covariance.diagonal(dim1=3, dim2=5).movedim(-1, 2),
+            mean.unflatten(-1, shape),
+            take(second.flatten(2), self.crossed).sum(2),
+            blocks(second, shape),
+            fit.sum(0),
             2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1),
         )
+
+
+def _summed(parts: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+    return [reduce(torch.add, each) for each in zip(*parts, strict=True)]
 
 
 def _standardiser(second: Tensor) -> Tensor:

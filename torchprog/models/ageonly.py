@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprog.arrays import Integers
 from torchprog.calibration.heldout import Curve, HeldOut, assign_folds
 from torchprog.calibration.lives import lifetimes_of
 from torchprog.calibration.retiming import chosen_curves
@@ -63,14 +64,18 @@ def labelled_modes(fleet: Fleet) -> tuple[Label, ...]:
     return fleet.modes if (fleet.mode >= 0).any() else (ANY_MODE,)
 
 
-def age_only_curves(fleet: Fleet, held: HeldOut, seed: int) -> Curve | None:
-    """The predictions of `held` from age alone, cross-validated. None where a fold would leave no failure."""
+def age_only_curves(fleet: Fleet, held: HeldOut, seed: int, positions: Integers | None = None) -> Curve | None:
+    """The predictions of `held` from age alone, cross-validated. None where a fold would leave no failure.
+
+    `positions` are those of its units in the fleet, if it was made of a sample.
+    """
+    positions = held.index if positions is None else positions
     folds, age = assign_folds(fleet, 5, seed), torch.from_numpy(held.running.age)
     grid, survival = age.new_empty(2, len(age), GRID)
-    for fold in np.unique(folds[held.index]):
+    for fold in np.unique(folds[positions]):
         if not fleet.failed[folds != fold].any():
             return None
-        rows = torch.from_numpy(folds[held.index] == fold)
+        rows = torch.from_numpy(folds[positions] == fold)
         curves = lifetimes_of(fleet.select(folds != fold), 1, seed).curves(age[rows])
         assert curves.survival is not None
         grid[rows], survival[rows] = curves.horizons, curves.survival[:, 0]

@@ -31,7 +31,7 @@ from torchprog.preparation.schema import Schema
 from torchprog.prognosis import ANY_MODE, Prognosis
 from torchprog.training.isolation import isolated
 from torchprog.training.launch import launched
-from torchprog.training.stream import StreamedFleet
+from torchprog.training.stream import StreamedFleet, TrainingFleet
 
 if TYPE_CHECKING:
     import lightning as L
@@ -153,8 +153,11 @@ class Model(Saveable):
         check_count("seed", self.seed, least=0)
         stream = StreamedFleet.survey(fleet, self.seed, trainer) if isinstance(fleet, FleetFolder) else None
         given = stream.sample if stream else cast(Fleet, fleet)
-        fleet = self._usable(given)
         fitted: Model = copy.copy(self)
+        check_fleet(given, may_be_empty=False)
+        if (chosen := fitted._choose_units(stream or given, given)) is not None:
+            given, stream = chosen, None
+        fleet = self._usable(given)
         with isolated(self.seed), torch.enable_grad(), self._checkpoints(fleet, stream, trainer, warm):
             standard: Any = fitted._training_form(fleet, warm)
             if stream and len(stream) > len(stream.sample):
@@ -164,7 +167,7 @@ class Model(Saveable):
                 else:
                     warnings.warn(
                         f"{type(self).__name__} learns from a random {len(fleet)} of the folder's {len(stream)} units. "
-                        "LifeClock, MFGPCox and the neural models draw on all of them.",
+                        "Stack, the default, chooses as many as help.",
                         DataWarning,
                         stacklevel=3,
                     )
@@ -172,8 +175,11 @@ class Model(Saveable):
         self.__dict__ = fitted.__dict__
         return self
 
+    def _choose_units(self, fleet: TrainingFleet, sample: Fleet) -> Fleet | None:
+        """The units to learn from, if the model picks them itself. `sample` has the fleet's columns."""
+        return None
+
     def _usable(self, fleet: Fleet) -> Fleet:
-        check_fleet(fleet, may_be_empty=False)
         name = type(self).__name__
         usable.check_learnable(fleet, name, self.needs_failures)
         fleet = usable.without_failures_at_zero(fleet)

@@ -4,6 +4,7 @@ All steps share each tree's splits, and a leaf holds a value for every step. So 
 for each step, and a sign that tells of the next hours lends its strength to the hours after them.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +47,7 @@ class Trees(NamedTuple):
         return total
 
 
-def fit_trees(x: Floats, events: Floats, expected: Floats, usable: Mask, seed: int) -> Trees:
+def fit_trees(x: Floats, events: Floats, expected: Floats, usable: Mask, seed: int, kinds: Sequence[int] = ()) -> Trees:
     """Maximise the Poisson likelihood. Each step keeps as many trees as serve the rows that the folds left out.
 
     Args:
@@ -55,6 +56,8 @@ def fit_trees(x: Floats, events: Floats, expected: Floats, usable: Mask, seed: i
         expected: What the given hazard expects of them.
         usable: Whether a fold learns from the row, shape (folds, rows).
         seed: For the features and the steps by which each tree is grown.
+        kinds: Features that mark kinds of unit. Every second tree begins with one: where each kind fails by a sign of
+            its own, neither the kind nor the sign gains anything alone, and greedy splits would never find the pair.
     """
     random, cuts = np.random.default_rng([seed, 5]), np.stack([_cuts(column) for column in x.T])
     levels = np.stack([np.searchsorted(*each) for each in zip(cuts, x.T, strict=True)]).astype(np.uint8)
@@ -72,7 +75,9 @@ def fit_trees(x: Floats, events: Floats, expected: Floats, usable: Mask, seed: i
         for (own, seen, due), (others, other_seen, other_due) in folds:
             band = np.exp(-0.5 * (steps - random.uniform(-1, len(steps) - 1)) ** 2 / 2**2)
             band, chosen = band / band.sum(), random.permutation(len(levels))[:tried]
-            feature, level, leaf = _grow(own[chosen], seen @ band, due @ band)
+            if by_kind := bool(kinds and len(grown) % 2):
+                chosen = np.append(random.choice(kinds), chosen)
+            feature, level, leaf = _grow(own[chosen], seen @ band, due @ band, by_kind)
             feature = chosen[feature]
             members = csr_array((np.ones(len(leaf)), leaf, np.arange(len(leaf) + 1)), (len(leaf), 2**_DEPTH)).T
             value = _RATE * np.log((members @ seen @ near + _PRIOR_EVENTS) / (members @ due @ near + _PRIOR_EVENTS))
@@ -101,24 +106,41 @@ def _cuts(column: Floats) -> Floats:
     return np.pad(middles, (0, _LEVELS - len(middles)), constant_values=np.inf)
 
 
-def _grow(levels: np.ndarray, events: Floats, expected: Floats) -> tuple[Integers, Integers, Integers]:
-    """Split features of shape (features, rows). Gives each inner node's feature and level, and each row's leaf."""
-    rows, failing = np.arange(len(events)), np.flatnonzero(events)
-    node, features, thresholds = np.zeros(len(rows), np.int64), [], []
+def _grow(levels: np.ndarray, events: Floats, expected: Floats, by_first: bool) -> tuple[Integers, Integers, Integers]:
+    """Split features of shape (features, rows), at the root perhaps `by_first` of them, which has two levels.
+
+    Returns:
+        Each inner node's feature and level, and each row's leaf.
+    """
+    rows, node, features, thresholds = np.arange(len(events)), np.zeros(len(events), np.int64), [], []
+    sums = _histograms(levels, node, events, expected, 1)
     for depth in range(_DEPTH):
-        cells, size = node * _LEVELS + levels, 2**depth * _LEVELS
-        sums = [
-            [np.bincount(each[failing], events[failing], size), np.bincount(each, expected, size)] for each in cells
-        ]
-        left = np.reshape(sums, (len(levels), 2, -1, _LEVELS)).cumsum(-1).transpose(1, 2, 0, 3)
+        if depth:  # Only the smaller child is summed. The other is what is left of their parent.
+            smaller = np.bincount(node, minlength=2**depth).reshape(-1, 2).argmin(1)
+            own = np.flatnonzero(node % 2 == smaller[node // 2])
+            part = _histograms(levels.take(own, 1), node[own] // 2, events[own], expected[own], len(smaller))
+            is_smaller = (np.arange(2) == smaller[:, None])[..., None, None]
+            sums = np.where(is_smaller, part[:, :, None], (sums - part).clip(0)[:, :, None])
+            sums = sums.reshape(2, 2**depth, len(levels), _LEVELS)
+        left = sums.cumsum(-1)
         whole = left[..., -1:]
         gain = (_evidence(*left) + _evidence(*(whole - left).clip(0)) - _evidence(*whole)).reshape(2**depth, -1)
-        feature, level = np.divmod(gain.argmax(1), _LEVELS)
+        feature, level = np.divmod(gain.round(6).argmax(1), _LEVELS)  # Rounding errors must not break ties.
         level[gain.max(1) < _LEAST_GAIN] = _LEVELS - 1
+        if by_first and not depth:
+            feature[0] = level[0] = 0
         node = 2 * node + (levels[feature[node], rows] > level[node])
         features.append(feature)
         thresholds.append(level)
     return np.concatenate(features), np.concatenate(thresholds), node
+
+
+def _histograms(levels: np.ndarray, node: Integers, events: Floats, expected: Floats, nodes: int) -> Floats:
+    """The events and the expected ones at each level, shape (2, nodes, features, levels)."""
+    cells, failing, size = node * _LEVELS + levels, np.flatnonzero(events), nodes * _LEVELS
+    seen = events[failing]
+    sums = [[np.bincount(each[failing], seen, size), np.bincount(each, expected, size)] for each in cells]
+    return np.reshape(sums, (len(levels), 2, nodes, _LEVELS)).transpose(1, 2, 0, 3)
 
 
 def _descend(levels: np.ndarray, feature: Integers, level: Integers) -> Integers:

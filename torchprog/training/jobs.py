@@ -1,4 +1,4 @@
-"""How many cores to use. Code that works in parallel asks `jobs`, and gives the same answer whatever it says."""
+"""Limiting torchprog, and the libraries under it, to a number of cores."""
 
 import os
 import sys
@@ -7,25 +7,10 @@ from contextlib import ExitStack, contextmanager
 
 from threadpoolctl import threadpool_limits
 
+from torchprog.cores import SETTING, cores
 from torchprog.errors import OptionError
 
-# The setting lives in the environment, where libraries that load later and child processes find it too.
-_SETTING = "OMP_NUM_THREADS"
 _OVERRIDES = ("MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
-
-
-def jobs() -> int:
-    """The cores that this process may keep busy: `--jobs`, or else `OMP_NUM_THREADS`, or else all that it has."""
-    if (given := os.environ.get(_SETTING, "").partition(",")[0].strip()).isdecimal() and int(given):
-        return int(given)
-    return cores()
-
-
-def cores() -> int:
-    """Those that the scheduler and the container leave to this process."""
-    import joblib
-
-    return joblib.cpu_count()
 
 
 @contextmanager
@@ -36,7 +21,7 @@ def using_jobs(count: int | None) -> Iterator[None]:
     with ExitStack() as undo:
         if count is not None:
             count = min(count, cores())
-            for name in (_SETTING, *_OVERRIDES):
+            for name in (SETTING, *_OVERRIDES):
                 undo.enter_context(variable(name, str(count)))
             if torch := sys.modules.get("torch"):
                 undo.callback(torch.set_num_threads, torch.get_num_threads())

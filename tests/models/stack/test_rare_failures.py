@@ -66,8 +66,9 @@ def test_stack_learns_which_code_warns_of_which_part_within_hours(tmp_path, monk
     running = test.select(index).at(age)
     risk = 1 - tp.load(tmp_path / "stack.pt").predict(running).survival([15])[:, 0].numpy()
     failing, since = test.failed[index] & (test.age[index] - age < 15), test.alarms.since(index, age)
-    warned = (since[:, :2] < 4) & (np.asarray(running.categories["part"])[:, None] == ["seal", "bearing"])
-    other = (since[:, :2] < 4).any(1) & ~failing
+    since = since[:, [test.alarms.codes.index(f"alarm {code}") for code in "AB"]]
+    warned = (since < 4) & (np.asarray(running.categories["part"])[:, None] == ["seal", "bearing"])
+    other = (since < 4).any(1) & ~failing
     assert risk[warned.any(1)].mean() > 0.6 and risk[other].mean() < 0.15
     # A third of the last 15 hours passes before the alarm, when nobody could know.
     assert average_precision_score(failing, risk, sample_weight=time) > 0.6

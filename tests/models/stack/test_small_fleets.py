@@ -56,7 +56,8 @@ def test_the_unpenalised_regression_is_lifelines_under_censoring_and_delayed_ent
 
 def test_the_regression_finds_the_one_good_feature_among_many():
     test = marked(300, 1)
-    found = tp.score(Regression().fit(marked(30, 0)).predict(test.at(1)), test.age - 1)
+    fits = [Regression().fit(marked(30, seed)) for seed in range(4)]
+    found = pd.DataFrame([tp.score(model.predict(test.at(1)), test.age - 1) for model in fits]).mean()
     best = 0.1 * test.age.mean() / math.sqrt(math.pi)  # The CRPS of the true law.
     assert found["crps"] < 1.6 * best and found["coverage"] > 0.8
 

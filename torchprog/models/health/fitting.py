@@ -8,6 +8,7 @@ import joblib
 import lightning as L
 import torch
 
+from torchprog.cores import jobs as usable_cores
 from torchprog.data.fleet import Label
 from torchprog.data.healthlog import HealthLog
 from torchprog.errors import DataError, DataWarning
@@ -16,7 +17,6 @@ from torchprog.models.health.machine import Machine
 from torchprog.models.health.tracked import TrackedMachine
 from torchprog.statespace.physics import Physics
 from torchprog.training.isolation import isolated
-from torchprog.training.jobs import jobs as usable_cores
 from torchprog.training.threads import one_thread
 
 # A process takes as long to start as a few machines take to fit.

@@ -12,6 +12,7 @@ from torchprog.arrays import Floats
 from torchprog.data.fleet import Fleet
 from torchprog.gp.bins import BINS
 from torchprog.models.joint.modes import phase_means
+from torchprog.preparation.gaps import closed_gaps
 from torchprog.preparation.spikes import spike_limits, without_spikes
 
 _WANDERS = (1.0, 4.0, 16.0, 64.0)  # Relative to the white noise in a typical bin.
@@ -26,21 +27,24 @@ class Intake(NamedTuple):
         sensors: The positions of those that are heeded. The others are idle.
         limits: For `without_spikes`, one for every sensor.
         wander: For `whiten`.
+        closes_gaps: Whether scattered empty cells are interpolated. Models saved in formats 1 and 2 leave them.
     """
 
     sensors: list[int]
     limits: list[float]
     wander: float
+    closes_gaps: bool = False
 
     @classmethod
-    def plain(cls, sensors: int) -> "Intake":
-        return cls(list(range(sensors)), [math.inf] * sensors, 0.0)
+    def plain(cls, sensors: int, closes_gaps: bool = True) -> "Intake":
+        return cls(list(range(sensors)), [math.inf] * sensors, 0.0, closes_gaps)
 
     def apply(self, fleet: Fleet) -> Fleet:
         values = without_spikes(fleet, np.array(self.limits))
         if len(self.sensors) < len(self.limits):
             values = values[:, self.sensors]
-        return replace(fleet, sensors=tuple(fleet.sensors[j] for j in self.sensors), values=values)
+        fleet = replace(fleet, sensors=tuple(fleet.sensors[j] for j in self.sensors), values=values)
+        return replace(fleet, values=closed_gaps(fleet)) if self.closes_gaps else fleet
 
 
 def choose_intake(fleet: Fleet, guess: Floats, loss: Callable[[Intake], float]) -> Intake:

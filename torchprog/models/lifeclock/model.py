@@ -2,15 +2,16 @@
 
 import copy
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchprog.arrays import Integers
-from torchprog.calibration.heldout import FAILURES_TO_TELL, Calibration, HeldOut, group_codes
-from torchprog.calibration.pool import fit_widening
+from torchprog.calibration.heldout import FAILURES_TO_TELL, Calibration, group_codes
+from torchprog.calibration.kept import Kept
+from torchprog.calibration.pool import fit_widening, predictions_on
 from torchprog.data.fleet import Fleet
 from torchprog.gp.clock import ClockSignals, Group, Moments
 from torchprog.models.ageonly import age_only_curves
@@ -34,7 +35,6 @@ if TYPE_CHECKING:
     import lightning as L
 
 _BEYOND_CHANCE = 2.0  # Standard errors.
-_PREDICTIONS = 1500  # About so many held-out predictions calibrate a fit.
 
 
 @dataclass(kw_only=True, eq=False)
@@ -65,6 +65,7 @@ class LifeClock(JointModel):
     takes_intervals = True
     takes_counts = True
     units_per_call = UNITS_PER_CALL
+    _kept = cast(Kept | None, None)
 
     def __post_init__(self) -> None:
         check_modes(self.modes)
@@ -91,7 +92,7 @@ class LifeClock(JointModel):
     def _build(self, failures: Tensor) -> LifeClockParts:
         modes, sensors = len(self.mode_labels), len(self.schema.sensors.names)
         heads = Heads(CoxHead(Baseline(self.baseline, failures), modes, len(self.schema.covariates.names), 0))
-        intake = Intake(*self._sizes.get("intake", Intake.plain(sensors)))
+        intake = Intake(*self._sizes.get("intake", Intake.plain(sensors, closes_gaps=False)))
         return self._assemble(heads, intake, self._sizes["members"], self._sizes["variants"])
 
     def _assemble(self, heads: Heads, intake: Intake, members: int, variants: int) -> LifeClockParts:
@@ -130,7 +131,6 @@ class LifeClock(JointModel):
             return parts.signals.expect(groups(index, split), parts.signals.tables())[0]
 
         fit_signals(parts, start, groups, fleet, trainer, self.seed)
-        self._calibrate(fleet)
 
     @one_thread()
     def _predicts_better(self, found: Assignment, plain: Assignment) -> bool:
@@ -159,18 +159,23 @@ class LifeClock(JointModel):
 
         return choose_intake(pilot.sample, own.numpy(), loss)
 
+    def _adopt(self, found: Assignment, trainer: "L.Trainer | None", earlier: Any) -> None:
+        super()._adopt(found, trainer, earlier)
+        with one_thread():
+            self._calibrate(found.fleet)
+
     def _calibrate(self, fleet: TrainingFleet) -> None:
-        positions = sample_failures(fleet.failed, self.seed, BATCH_UNITS)
-        sample = fleet.select(positions)
-        held, curves = HeldOut(sample, int(np.clip(_PREDICTIONS // len(sample), 2, 20)), self.seed), None
+        chosen = np.arange(len(fleet)) if isinstance(fleet, Fleet) else sample_failures(fleet.failed, self.seed)
+        sample, curves = fleet if isinstance(fleet, Fleet) else fleet.select(chosen), None
+        held, positions = predictions_on(sample, self.seed)
         if len(held.index):
-            grid, survival = self._out_of_bag(fleet, held.running, positions[held.index])
+            grid, survival = self._out_of_bag(fleet, held.running, chosen[positions])
             self.parts.trust = fit_trust(held, grid, survival)
             trusted = grid, torch.tensordot(self.parts.trust, survival, 1)
             self._pool = fit_widening(held, trusted, self.seed)
             curves = self._widened(trusted)
-            held = held.redrawn([curves])
-        self.calibration = held.judge(curves, age_only_curves(sample, held, self.seed))
+            self._kept, held = Kept(chosen[positions], held.running.age, curves), held.redrawn([curves])
+        self.calibration = held.judge(curves, age_only_curves(sample, held, self.seed, positions))
 
     def _out_of_bag(self, fleet: TrainingFleet, running: Fleet, positions: Integers) -> tuple[Tensor, Tensor]:
         weight = bootstrap(fleet, self._sizes["members"], self.seed)
@@ -200,8 +205,12 @@ class LifeClock(JointModel):
 
     def held_out_curves(self, fleet: Fleet, running: Fleet, positions: Integers) -> tuple[Tensor, Tensor]:
         """Predict earlier states of the training units at `positions`, by the members that left them out."""
-        grid, survival = self._out_of_bag(fleet, self.standardise(running), positions)
-        grid, survival = self._widened((grid, torch.tensordot(self.parts.trust, survival, 1)))
+        kept, self._kept = self._kept, None
+        if kept and kept.answers(positions, running.age / self.schema.time_scale):
+            grid, survival = kept.curve
+        else:
+            grid, survival = self._out_of_bag(fleet, self.standardise(running), positions)
+            grid, survival = self._widened((grid, torch.tensordot(self.parts.trust, survival, 1)))
         return grid * self.schema.time_scale, survival
 
     def _state(self) -> dict[str, Any]:

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprog.arrays import Floats
+from torchprog.arrays import Floats, Integers
 from torchprog.calibration.heldout import HeldOut, assign_folds, group_codes
 from torchprog.data.fleet import Fleet
-from torchprog.models.lifeclock.parts import POWERS, UNITS_PER_CALL, LifeClockParts
+from torchprog.models.lifeclock.parts import POWERS, Evidence, LifeClockParts
 from torchprog.training.stream import TrainingFleet
 
 _GROUP_FOLDS = 3
@@ -29,18 +29,16 @@ def bootstrap(fleet: TrainingFleet, members: int, seed: int) -> Floats:
     return (np.random.default_rng(seed).permutation(counts) / counts.mean())[order]
 
 
-@torch.no_grad()
 def out_of_bag(parts: LifeClockParts, running: Fleet, weight: Floats, seed: int) -> tuple[Tensor, Tensor]:
     """Horizons, and survival under each power (powers, predictions, grid), from members that never saw the unit."""
-    grids, curves = [], []
-    for start in range(0, len(running), UNITS_PER_CALL):
-        part = slice(start, start + UNITS_PER_CALL)
-        evidence = parts.evidence(running.select(part), seed)
-        unseen = evidence.horizons.new_tensor(weight[part] == 0).topk(int((weight[0] == 0).sum())).indices
-        evidence = evidence._replace(log_likelihood=evidence.log_likelihood.take_along_dim(unseen[..., None, None], 1))
-        grids.append(evidence.horizons)
-        curves.append(torch.stack([evidence.beyond(power).sum(2).mean(1) for power in POWERS]))
-    return torch.cat(grids), torch.cat(curves, 1)
+    left_out = parts.span.new_tensor(weight == 0).topk(int((weight[0] == 0).sum())).indices[..., None, None]
+
+    def read(evidence: Evidence, index: Integers) -> tuple[Tensor, Tensor]:
+        evidence = evidence._replace(log_likelihood=evidence.log_likelihood.take_along_dim(left_out[index], 1))
+        return evidence.horizons, torch.stack([evidence.beyond(power).sum(2).mean(1) for power in POWERS], 1)
+
+    grid, survival = parts.from_evidence(running, seed, read)
+    return grid, survival.transpose(0, 1)
 
 
 def fit_trust(held: HeldOut, grid: Tensor, survival: Tensor) -> Tensor:

@@ -1,13 +1,16 @@
 """A fitted LifeClock as a module, and its posterior over each unit's mode and lifetime."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
+from itertools import product
 from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchprog.arrays import Integers
+from torchprog.cores import in_parallel, pieces
 from torchprog.curves import Curves, Draws, Signals, interpolate, place_horizons, survival_at
 from torchprog.data.fleet import Fleet
 from torchprog.gp.bins import Bins, bin_readings, empty_patterns
@@ -15,17 +18,19 @@ from torchprog.gp.clock import Candidates, ClockSignals, Group
 from torchprog.gp.clock_likelihood import LifetimeLikelihood
 from torchprog.models.joint.model import Parts, normal_draws
 from torchprog.models.lifeclock.intake import Intake
+from torchprog.preparation.gaps import has_gaps
 from torchprog.survival.hazard import age_grid, cumulative_hazard, never_falling, step_integrals
 from torchprog.survival.heads import MAX_LOG_HAZARD, Exposure, Heads
 from torchprog.training.stream import TrainingFleet
 
 # The powers to which the signals' likelihood may be raised: from more than full trust to none.
 POWERS = (2.0, 1.0, 0.5, 0.25, 0.125, 1 / 16, 1 / 32, 1 / 128, 1 / 512, 0.0)
-UNITS_PER_CALL = 128
+UNITS_PER_CALL = 1024
 SURPRISE = 0.005  # Prior probability of a lifetime that the head does not foresee.
 
 _ROUGH, _FINE = 24, 24  # Candidate lifetimes in the first pass, and added where it finds the posterior.
 _WITHIN = 16  # Candidate lifetimes in the interval before the inspection that found a failure.
+_PIECE = 64  # Units that one core takes at a time.
 _HEAD_DRAWS = 32
 _FORECAST_DRAWS = 96
 _GOLDEN = 0.6180339887  # Its multiples fill the unit interval evenly, in no order.
@@ -44,11 +49,14 @@ class Evidence(NamedTuple):
     horizons: Tensor
     log_likelihood: Tensor
     log_prior: Tensor
-    log_tail: Tensor | float = 0.0
+    log_tail: Tensor
 
     def beyond(self, power: float | Tensor) -> Tensor:
         """Each member's P(mode, RUL > horizon) with the likelihood raised to `power`. Shape as `log_likelihood`."""
         return _beyond(self.log_prior + power * self.log_likelihood, self.horizons, self.log_tail)
+
+
+Reader = Callable[[Evidence, Integers], Sequence[Tensor]]  # From some units and their positions, tensors over them.
 
 
 class LifeClockParts(Parts):
@@ -89,8 +97,8 @@ class LifeClockParts(Parts):
         return bin_readings(*self.readings(fleet), empty_patterns(fleet.values), self.density)
 
     def _candidates(self, fleet: Fleet) -> Callable[[Tensor], Candidates]:
-        """The units' statistics, as a function of lifetimes of shape (units, candidates)."""
-        return partial(self.signals.candidates, self._bins(self.intake.apply(fleet)), wander=self.intake.wander)
+        """The statistics of units after their intake, as a function of lifetimes of shape (units, candidates)."""
+        return partial(self.signals.candidates, self._bins(fleet), wander=self.intake.wander)
 
     def exposure(self, fleet: Fleet, evidence: Tensor) -> Exposure:
         ages, outcomes = self.records(fleet)
@@ -100,10 +108,11 @@ class LifeClockParts(Parts):
     @torch.no_grad()
     def groups(self, fleet: Fleet, allowed: Tensor, weight: Tensor) -> list[Group]:
         """Training units for the E-step, each at its lifetime or else at every lifetime that its record allows."""
-        groups, late = [], fleet.failed & (fleet.sound < fleet.age)
-        for kind, chosen in (("exact", fleet.failed & ~late), ("late", late), ("running", ~fleet.failed)):
-            index = np.flatnonzero(chosen)
-            if len(index) or kind == "exact":
+        groups, late, fleet = [], fleet.failed & (fleet.sound < fleet.age), self.intake.apply(fleet)
+        kinds, gaps = {"exact": fleet.failed & ~late, "late": late, "running": ~fleet.failed}, has_gaps(fleet)
+        for (kind, chosen), gappy in product(kinds.items(), (False, True)):
+            index = np.flatnonzero(chosen & (gaps == gappy))
+            if len(index) or (kind == "exact" and not gappy):
                 part = fleet.select(index)
                 age = self.span.new_tensor(part.age)[:, None]
                 if kind == "late":
@@ -118,17 +127,33 @@ class LifeClockParts(Parts):
                 groups.append(Group(self._candidates(part)(life), log_prior, weight[index].to(life)))
         return groups
 
+    def from_evidence(self, fleet: Fleet, seed: int, read: Reader) -> list[Tensor]:
+        """What `read` makes of the units' evidence. Those with gaps cost more, and are taken apart from the rest."""
+        fleet = self.intake.apply(fleet)
+        runs, gaps = [np.arange(len(fleet))], has_gaps(fleet)
+        if self.span.is_cpu and len(fleet):
+            kinds = [own for own in (np.flatnonzero(gaps), np.flatnonzero(~gaps)) if len(own)]
+            runs = [own[piece] for own in kinds for piece in pieces(len(own), _PIECE)]
+        parts = in_parallel(lambda index: read(self._evidence(fleet.select(index), seed), index), runs)
+        back = torch.as_tensor(np.argsort(np.concatenate(runs)), device=self.span.device)
+        return [torch.cat(each)[back] for each in zip(*parts, strict=True)]
+
     def evidence(self, fleet: Fleet, seed: int) -> Evidence:
+        """Of every unit."""
+        return Evidence(*self.from_evidence(fleet, seed, lambda evidence, _: evidence))
+
+    def _evidence(self, fleet: Fleet, seed: int) -> Evidence:
         """Evaluate a wide grid of lifetimes, then a second one where the first finds the posterior."""
         candidates, lifetimes = self._candidates(fleet), self._lifetimes(fleet, seed)
         age = self.span.new_tensor(fleet.age)[:, None]
 
         def evaluate(horizons: Tensor) -> Evidence:
             life = age + horizons
-            return Evidence(horizons, self._likelihood(candidates(life)), self._log_prior(lifetimes, life))
+            log_prior = self._log_prior(lifetimes, life)
+            log_tail = self._log_tail(fleet, seed, life, log_prior)
+            return Evidence(horizons, self._likelihood(candidates(life)), log_prior, log_tail)
 
         rough = evaluate(self._rough_horizons(_ROUGH).expand(len(fleet), -1))
-        rough = rough._replace(log_tail=self._log_tail(fleet, seed, age + rough.horizons, rough.log_prior))
         beyond = (rough.beyond(1.0) + rough.beyond(0.1)).mean(1).sum(1, keepdim=True) / 2
         fine = evaluate(place_horizons(rough.horizons[:, 1:], beyond[..., 1:], beyond[..., 0], _FINE + 1)[:, 1:])
         horizons, order = torch.cat([rough.horizons, fine.horizons], -1).sort(-1)
@@ -137,11 +162,8 @@ class LifeClockParts(Parts):
         return Evidence(horizons, log_likelihood, log_prior, rough.log_tail)
 
     def curves(self, fleet: Fleet, seed: int) -> Curves:
-        evidence = self.evidence(fleet, seed)
-        beyond = self._trusted(evidence).mean(1)
-        return Curves(
-            evidence.horizons, beyond / beyond[..., :1], beyond[..., 0] / beyond[..., 0].sum(-1, keepdim=True)
-        )
+        grid, beyond = self.from_evidence(fleet, seed, lambda own, _: (own.horizons, self._trusted(own).mean(1)))
+        return Curves(grid, beyond / beyond[..., :1], beyond[..., 0] / beyond[..., 0].sum(-1, keepdim=True))
 
     def draws(self, fleet: Fleet, horizons: Tensor, seed: int) -> Draws:
         """Pair each member with several draws of the head, and with the powers in proportion to their trust."""
@@ -152,8 +174,7 @@ class LifeClockParts(Parts):
         index = torch.arange(count, device=life.device)
         power = life.new_tensor(POWERS)[torch.searchsorted(self.trust.cumsum(0), (index + 0.5).to(life) / count)]
         joint = priors[:, index % _HEAD_DRAWS] + power[:, None, None] * evidence.log_likelihood[:, index % members]
-        tail = self._log_tail(fleet, seed, life, priors, each=True)
-        tail = tail[:, index % _HEAD_DRAWS] if isinstance(tail, Tensor) else tail
+        tail = self._log_tail(fleet, seed, life, priors, each=True)[:, index % _HEAD_DRAWS]
         beyond = _beyond(joint, evidence.horizons, tail).transpose(1, 2)
         survival = survival_at(evidence.horizons[:, None, None], beyond / beyond[..., :1], horizons[:, None, None])
         return Draws(survival, beyond[..., 0] / beyond[..., 0].sum(-1, keepdim=True))
@@ -169,7 +190,8 @@ class LifeClockParts(Parts):
         step, member, mode = drawn // (members * modes), drawn // modes % members, drawn % modes
         life = age + (evidence.horizons.gather(1, step) + evidence.horizons.gather(1, step + 1)) / 2
 
-        likelihood, x, covariance = self.signals.condition(self._candidates(fleet)(life), self.signals.tables())
+        data = self._candidates(self.intake.apply(fleet))(life)
+        likelihood, x, covariance = self.signals.condition(data, self._likelihood.tables)
         unit, draw = torch.arange(len(fleet), device=age.device)[:, None], torch.arange(len(levels), device=age.device)
         share = likelihood.unflatten(1, (modes, -1))[member, mode, :, unit, draw].softmax(-1)
         scrambled = (levels * _FORECAST_DRAWS * _GOLDEN).frac()[:, None]
@@ -196,16 +218,17 @@ class LifeClockParts(Parts):
         return mean, (seen * (bins.values - mean[:, None]) ** 2).sum(1) / count.clamp_min(1) + (1 + count) ** -2
 
     def _trusted(self, evidence: Evidence) -> Tensor:
-        return torch.tensordot(self.trust, torch.stack([evidence.beyond(power) for power in POWERS]), 1)
+        used = [k for k in range(len(POWERS)) if not self.trust.is_cpu or self.trust[k]]
+        return torch.stack([self.trust[k] * evidence.beyond(POWERS[k]) for k in used]).sum(0)
 
     def _rough_horizons(self, count: int) -> Tensor:
         steps = torch.linspace(0, 1, count, dtype=self.span.dtype, device=self.span.device)
         return self.span * (steps**2.5 + 7 * steps**16)
 
-    def _log_tail(self, fleet: Fleet, seed: int, life: Tensor, log_prior: Tensor, each: bool = False) -> Tensor | float:
+    def _log_tail(self, fleet: Fleet, seed: int, life: Tensor, log_prior: Tensor, each: bool = False) -> Tensor:
         """For `Evidence`. Only where failures are rare does much of the prior lie beyond the candidates."""
         if self.surprise == SURPRISE:
-            return 0.0
+            return torch.zeros_like(log_prior[..., -1:])
         survival = interpolate(self._ages, self._lifetimes(fleet, seed, each, density=False), life[:, None, None, -1:])
         return (survival + self.heads.modes.shares.log()[:, None] - log_prior[..., -1:]).clamp(0, 50)
 
@@ -233,7 +256,7 @@ def surprise_in(fleet: TrainingFleet) -> float:
     return SURPRISE * min(1.0, 5 * float(np.average(fleet.failed, weights=fleet.weight)))
 
 
-def _beyond(log_density: Tensor, horizons: Tensor, log_tail: Tensor | float) -> Tensor:
+def _beyond(log_density: Tensor, horizons: Tensor, log_tail: Tensor) -> Tensor:
     """Normalise over modes and candidates (units, any, modes, candidates), and sum from each candidate upwards."""
     log_density = (log_density - log_density.amax((-2, -1), keepdim=True)).clamp_min(-200)
     mass = step_integrals(log_density, horizons[:, None, None])

@@ -2,12 +2,14 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import torch
 
 from torchprog.arrays import Floats, Integers, Mask
 from torchprog.calibration.heldout import Curve, assign_folds
+from torchprog.calibration.kept import Kept
 from torchprog.curves import Curves
 from torchprog.data.fleet import Fleet
 from torchprog.models.base import Model, check_count
@@ -24,7 +26,8 @@ class Folded(Model):
 
     takes_intervals = True
     takes_counts = True
-    units_per_call = 512
+    units_per_call = 1024
+    _kept = cast(Kept | None, None)
 
     def __post_init__(self) -> None:
         check_count("seed", self.seed, least=0)
@@ -39,11 +42,12 @@ class Folded(Model):
 
     def held_out_curves(self, fleet: Fleet, running: Fleet, positions: Integers) -> Curve:
         """Predict earlier states of the training units at `positions`, by the learners that left them out."""
-        grid, survival = self._out_of_fold(fleet, self.standardise(running), positions)
+        kept, self._kept = self._kept, None
+        if kept and kept.answers(positions, running.age / self.schema.time_scale):
+            grid, survival = kept.curve
+        else:
+            grid, survival = self._predict(self.standardise(running), self._left_out(fleet, positions).astype(float))
         return grid * self.schema.time_scale, survival
-
-    def _out_of_fold(self, fleet: Fleet, running: Fleet, positions: Integers) -> Curve:
-        return self._predict(running, self._left_out(fleet, positions).astype(np.float64))
 
     def _left_out(self, fleet: Fleet, index: Integers) -> Mask:
         return assign_folds(fleet, FOLDS, self.seed)[index] == np.arange(FOLDS)[:, None]

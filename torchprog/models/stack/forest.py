@@ -6,6 +6,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from torchprog.arrays import Floats, Integers
+from torchprog.cores import jobs
 from torchprog.models.stack.folded import FOLDS, GRID
 from torchprog.models.stack.learner import Examples, HistoryLearner
 
@@ -31,15 +32,16 @@ class Forest(HistoryLearner):
         first, count = 0, len(target)
         leaf_size = np.clip(max(count / 250, count / len(np.unique(examples.unit)) / 3), *_LEAF)
         for fold, (features, rows) in enumerate(zip(examples.features, examples.usable, strict=True)):
-            seed = (self.seed * FOLDS + fold) % 2**32
+            seed, own = (self.seed * FOLDS + fold) % 2**32, np.asfortranarray(features[rows])
             trees = ExtraTreesRegressor(
                 _TREES,
                 min_samples_leaf=4,
                 min_weight_fraction_leaf=min(0.05, leaf_size / rows.sum()),
                 max_features=0.33,
                 random_state=seed,
+                n_jobs=jobs(),
             )
-            trees.fit(features[rows], target[rows], weight[rows])
+            trees.fit(own, target[rows], weight[rows])
             for tree, leaf in zip(trees.estimators_, trees.apply(features[rows]).T, strict=True):
                 nodes = tree.tree_
                 # A leaf is its own child, so that all units can take the same number of steps.
@@ -66,10 +68,14 @@ class Forest(HistoryLearner):
         """
         target, weight, censored = np.sqrt(examples.rul), np.ones(len(examples.rul)), ~examples.failed
         if censored.any():
-            survival, grid = self._prior_survival(examples.age[censored]).numpy(), self._grid.numpy()
-            mass = -np.diff(survival, append=0) * (grid >= examples.rul[censored, None])
-            expected = mass @ np.sqrt(grid) / mass.sum(1).clip(1e-300)
-            target[censored], weight[censored] = np.maximum(target[censored], expected), 1.05 - mass.sum(1)
+            ages, which = np.unique((examples.age[censored] * 97.3).round() / 97.3, return_inverse=True)
+            grid, mass = self._grid.numpy(), -np.diff(self._prior_survival(ages).numpy(), append=0)
+            step = np.searchsorted(grid, examples.rul[censored]).clip(max=GRID - 1)
+            beyond, total = (each[:, ::-1].cumsum(1)[:, ::-1][which, step] for each in (mass, mass * np.sqrt(grid)))
+            target[censored], weight[censored] = (
+                np.maximum(target[censored], total / beyond.clip(1e-300)),
+                1.05 - beyond,
+            )
         return target, weight / (target**2 + 0.1)
 
     def _leaves(self, features: np.ndarray, fold: Integers, row: Integers) -> Integers:

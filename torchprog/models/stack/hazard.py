@@ -47,7 +47,7 @@ class Hazard(Folded):
         weight = time[:, None] / np.minimum(np.diff(edges), np.average(fleet.age - fleet.entry, weights=fleet.weight))
         events, expected = weight * failing, weight * reached.diff().numpy()
         usable = self._usable_rows(fleet, index)
-        self._trees = fit_trees(_features(fleet, index, age), events, expected, usable, self.seed)
+        self._trees = fit_trees(_features(fleet, index, age), events, expected, usable, self.seed, _kinds(fleet))
         self._edges, self._grid = torch.from_numpy(edges), horizon_grid(2 * shortest, 2.5 * fleet.age.max())
 
     def _predict(self, fleet: Fleet, share: Floats) -> Curve:
@@ -71,6 +71,11 @@ def _features(fleet: Fleet, index: Integers, age: Floats) -> Floats:
     columns.append(alarm_recency(fleet, index, age))
     # What is unknown lies below all else, and what never came above it.
     return np.nan_to_num(np.hstack(columns), nan=-1e30, posinf=1e30, neginf=-1e30)
+
+
+def _kinds(fleet: Fleet) -> list[int]:
+    """The positions among `_features` of the indicators of the kinds of part."""
+    return [1 + j for j, name in enumerate(fleet.covariates) if name.startswith(f"{fleet.component}=")]
 
 
 def _covariates(fleet: Fleet) -> Floats:

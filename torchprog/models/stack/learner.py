@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torchprog.arrays import Floats, Integers
+from torchprog.calibration.heldout import Curve
+from torchprog.calibration.kept import Kept
 from torchprog.calibration.lives import dated, lifetimes_of
 from torchprog.calibration.pool import Pool, fit_pool, held_out
 from torchprog.curves import survival_at
@@ -52,6 +54,15 @@ class Examples(NamedTuple):
     current: Floats
 
 
+class _Raw(NamedTuple):
+    """Survival by the learners and by age alone at the latest reading, whether there is none, and the time since."""
+
+    survival: Tensor
+    prior: Tensor
+    unread: np.ndarray
+    wait: Floats
+
+
 class HistoryLearner(Folded):
     """Learns remaining life directly from smoothed levels, changes and slopes of the sensors.
 
@@ -83,8 +94,9 @@ class HistoryLearner(Folded):
         features = self._features(summaries, np.hstack([others, towards_limits(fleet, summaries)]))
         current = _time_current(index, age, rul)
         self._learned = self._fit_folds(Examples(features, usable, index, age, rul, failed, bounds, current))
-        self._pool: Pool | None = None
-        self._pool = fit_pool(held, [self._out_of_fold(fleet, held.running, positions)], self.seed)
+        raw = self._raw(held.running, self._left_out(fleet, positions).astype(np.float64))
+        self._pool: Pool | None = fit_pool(held, [self._finished(raw, None)], self.seed)
+        self._kept = Kept(positions, held.running.age, self._finished(raw, self._pool))
 
     def _prior_survival(self, age: Floats) -> Tensor:
         """Remaining life from age alone, shape (rows, grid)."""
@@ -92,20 +104,25 @@ class HistoryLearner(Folded):
         assert survival is not None
         return survival_at(horizons, survival[:, 0], self._grid)
 
-    def _predict(self, fleet: Fleet, share: Floats) -> tuple[Tensor, Tensor]:
-        index, grid = np.arange(len(fleet)), self._grid.expand(len(fleet), -1)
+    def _predict(self, fleet: Fleet, share: Floats) -> Curve:
+        return self._finished(self._raw(fleet, share), self._pool)
+
+    def _raw(self, fleet: Fleet, share: Floats) -> _Raw:
+        index = np.arange(len(fleet))
         # A unit is predicted as of its latest reading, given that it has survived since.
         wait = np.where(fleet.lengths > 0, fleet.age - np.append(0, fleet.times)[fleet.offsets[1:]], 0).clip(0)
         summaries, others = self._summarise(fleet, index, fleet.age)
         filled = fill_silent(summaries, *self._moments)
         features = self._features(filled, np.hstack([others, towards_limits(fleet, filled)]))
         prior = self._prior_survival(fleet.age - wait)
-        survival = self._survival(features, prior, share)
-        if self._pool:
-            survival = self._pool.recalibrate(grid, survival)
-        unread = torch.as_tensor(np.isnan(summaries).all((1, 2)), device=grid.device)[:, None]
-        survival = torch.where(unread, prior, survival + 1e-12 * prior)
-        survival = survival_at(grid, survival, grid + grid.new_tensor(wait)[:, None]) + 1e-300 * (grid == 0)
+        return _Raw(self._survival(features, prior, share), prior, np.asarray(np.isnan(summaries).all((1, 2))), wait)
+
+    def _finished(self, raw: _Raw, pool: Pool | None) -> Curve:
+        grid = self._grid.expand(len(raw.wait), -1)
+        survival = pool.recalibrate(grid, raw.survival) if pool else raw.survival
+        unread = torch.as_tensor(raw.unread, device=grid.device)[:, None]
+        survival = torch.where(unread, raw.prior, survival + 1e-12 * raw.prior)
+        survival = survival_at(grid, survival, grid + grid.new_tensor(raw.wait)[:, None]) + 1e-300 * (grid == 0)
         return grid, survival / survival[:, :1]
 
     def _features(self, summaries: Floats, others: Floats) -> np.ndarray:

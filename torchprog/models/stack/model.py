@@ -21,10 +21,15 @@ from torchprog.models.base import Model, check_count
 from torchprog.models.joint.model import JointModel
 from torchprog.models.joint.modes import Modes, check_modes, describe_modes
 from torchprog.models.stack.members import MEMBERS
+from torchprog.models.stack.thinning import Sample, thinned
 from torchprog.models.stack.trials import Trials
+from torchprog.training.stream import TrainingFleet
 
 if TYPE_CHECKING:
     import lightning as L
+
+_WORTH_ITS_TIME = 0.15  # A costly member of less weight changes the CRPS by under a per cent.
+_FELT = 0.01  # A member of less weight is left out of the mixture that is judged.
 
 
 @dataclass(kw_only=True, eq=False)
@@ -50,6 +55,7 @@ class Stack(Model):
     needs_failures = False
     takes_intervals = True
     takes_counts = True
+    units_per_call = 1024
 
     def __post_init__(self) -> None:
         check_count("seed", self.seed, least=0)
@@ -93,7 +99,11 @@ class Stack(Model):
         if not hasattr(self, "schema"):
             return repr(self)
         shares = ", ".join(f"{name} ({weight:.0%})" for name, weight in self.weights.items() if weight)
-        return f"{self!r} leans on {shares}."
+        return f"{self!r} leans on {shares}." + (f" {self._sample}" if self._sample else "")
+
+    def _choose_units(self, fleet: TrainingFleet, sample: Fleet) -> Fleet:
+        chosen, self._sample = thinned(fleet, 1 + len(sample.sensors) + len(sample.conditions), self.seed)
+        return chosen
 
     def _fit(self, fleet: Fleet, trainer: "L.Trainer | None") -> None:
         self._reach: Reach | None = None
@@ -114,6 +124,10 @@ class Stack(Model):
             names, curves, by_limit = list(trials.curves), list(trials.curves.values()), "FirstPassage" in trials.curves
             anchor = names.index("FirstPassage" if by_limit else "AgeOnly")
             pool, unseen = fit_anchored_pool(held, curves, self.seed, anchor, by_limit)
+            shares = dict(zip(names, pool.weights.mean(0).tolist(), strict=True))
+            if slight := [name for name in names if MEMBERS[name].costly and 0 < shares[name] < _WORTH_ITS_TIME]:
+                trials.drop(slight[0])
+                continue
             used = [k for k in range(len(names)) if k == pool.leader or pool.weights[:, k].any()]
             self._pool, self._pooled = pool.keeping(used), [names[k] for k in used]
             self.guide = self._choose_guide(fleet, trials)
@@ -124,7 +138,9 @@ class Stack(Model):
         for name in self._members:
             for note in trials.notes[name]:
                 warnings.warn(note, stacklevel=2)
-        mixed = pool.mix(curves, unseen)
+        felt = [k for k in range(len(names)) if k in used or unseen[:, k].mean() > _FELT]
+        unseen = unseen[:, felt] + 1e-12
+        mixed = pool.keeping(felt).mix([curves[k] for k in felt], unseen / unseen.sum(1, keepdim=True))
         self.calibration = held.redrawn([mixed]).judge(mixed, trials.curves["AgeOnly"])
         if "FirstPassage" not in self._pooled:  # The way to a limit is a better guide to unseen ages than age is.
             self._reach = Reach.fit(fleet, self.seed)
@@ -185,6 +201,7 @@ class Stack(Model):
             "guide": self.guide,
             "calibration": self.calibration._asdict(),
             "reach": self._reach and self._reach.state(),
+            "sample": self._sample,
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
@@ -194,3 +211,4 @@ class Stack(Model):
         self._pooled, self._pool, self.guide = state["pooled"], Pool(**state["pool"]), state["guide"]
         self.calibration = Calibration(**state["calibration"])
         self._reach = Reach.from_state(state.get("reach"))
+        self._sample = Sample(*state["sample"]) if state.get("sample") else None

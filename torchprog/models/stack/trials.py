@@ -1,10 +1,10 @@
 """Fitting Stack's members, and getting their predictions of units that they have not seen."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -16,13 +16,17 @@ from torchprog.calibration.retiming import overall, padded
 from torchprog.data.fleet import Fleet
 from torchprog.errors import DataError, DataWarning, FitError, OptionError, TorchprogWarning
 from torchprog.models.joint.model import JointModel
+from torchprog.models.lifeclock import LifeClock
 from torchprog.models.stack.members import MEMBERS, Member, SelfJudging
+from torchprog.models.stack.sketch import Sketch
 from torchprog.training.batches import sample_failures
 
 if TYPE_CHECKING:
     import lightning as L
 
 _BREAKDOWNS = (FitError, DataError, torch.linalg.LinAlgError, np.linalg.LinAlgError)
+_AHEAD, _BEYOND_CHANCE = 0.05, 2.0  # A plain lead is this fraction of the CRPS, and so many standard errors.
+_FOR_FOREST = 80  # With fewer failures, even a wrong model can beat the forest plainly.
 _MARGIN = 0.1  # A member whose CRPS is higher than the best one's by this fraction adds next to nothing to it.
 
 
@@ -31,6 +35,7 @@ class Trials:
     """The members of one fit, and their predictions of training units that they had not seen.
 
     Attributes:
+        members: Each a `Member`.
         positions: In `fleet`, of the unit of each of `held`'s predictions.
         curves: Of each member that is still in the running.
         scores: The CRPS of each of those, shape (predictions,).
@@ -40,7 +45,7 @@ class Trials:
     fleet: Fleet
     held: HeldOut
     positions: Integers
-    members: Mapping[str, Member]
+    members: dict[str, Any]
     trainer: "L.Trainer | None"
     seed: int
     curves: dict[str, Curve] = field(default_factory=dict)
@@ -48,22 +53,63 @@ class Trials:
     notes: dict[str, list[Warning]] = field(default_factory=dict)
 
     def run(self) -> None:
-        """Judge every member, by its own ensemble if that leaves units out, and else by fitting it again."""
-        for name, member in self.members.items():
-            if isinstance(member, JointModel) and member.modes == "auto" and self._has_one_mode("LifeClock"):
-                member.modes = 1  # LifeClock has tried whether more would predict better.
-            with self._surviving(name):
-                if not isinstance(member, SelfJudging):
-                    curve = self._refitted(member, MEMBERS[name].costly)
-                elif self.fit(name):
-                    with torch.no_grad():
-                        curve = member.held_out_curves(self.fleet, self.held.running, self.positions)
-                else:
-                    curve = None
-                if curve is not None:
-                    if not all(part.isfinite().all() for part in curve):
-                        raise FitError("Its predictions of held-out units are not finite.")
-                    self.curves[name], self.scores[name] = curve, self.held.crps(*curve).numpy(force=True)
+        """Judge every member that may help. The slow ones come last, when it is known what they have to beat."""
+        whole = self.members.get("LifeClock")
+        if sketch := isinstance(whole, LifeClock) and Sketch.in_place_of(whole, self.fleet):
+            self.members["LifeClock"] = sketch
+        costly = [name for name in self.members if MEMBERS[name].costly]
+        for name in [name for name in self.members if name not in costly]:
+            self._judge(name)
+        if sketch and whole:
+            if self._agreed(self._plainly_behind("LifeClock")):
+                return  # The sensors follow no smooth curves. The sketch stays, to forecast them.
+            self.members["LifeClock"] = whole
+            self.notes.pop("LifeClock", None)
+            self._judge("LifeClock")
+        # Where failure comes at a set point of the curves, there is nothing for a model of random failures to add.
+        if not self._agreed(self._plainly_ahead("LifeClock", of="Forest")):
+            for name in costly:
+                self._judge(name)
+
+    def drop(self, name: str) -> None:
+        self.curves.pop(name, None)
+        self.scores.pop(name, None)
+
+    def _judge(self, name: str) -> None:
+        """By its own ensemble if that leaves units out, and else by fitting it again."""
+        member = self.members[name]
+        if isinstance(member, JointModel) and member.modes == "auto" and self._has_one_mode("LifeClock"):
+            member.modes = 1  # LifeClock has tried whether more would predict better.
+        with self._surviving(name):
+            if not isinstance(member, SelfJudging):
+                curve = self._refitted(member, MEMBERS[name].costly)
+            elif self.fit(name):
+                with torch.no_grad():
+                    curve = member.held_out_curves(self.fleet, self.held.running, self.positions)
+            else:
+                curve = None
+            if curve is not None:
+                if not all(part.isfinite().all() for part in curve):
+                    raise FitError("Its predictions of held-out units are not finite.")
+                self.curves[name], self.scores[name] = curve, self.held.crps(*curve).numpy(force=True)
+
+    def _plainly_ahead(self, name: str, of: str) -> bool:
+        if not {name, of} <= set(self.scores) or self.held.failures < _FOR_FOREST:
+            return False
+        gain, error, _ = self.held.gain(self.scores[name], self.scores[of])
+        return gain > max(_AHEAD, _BEYOND_CHANCE * error)
+
+    def _plainly_behind(self, name: str) -> bool:
+        """Whether it gains less than half as much over age alone as the best member does."""
+        if name not in self.scores:
+            return False
+        best = min(self.scores.values(), key=np.sum)
+        gain, error, _ = self.held.gain(best, (best + self.scores["AgeOnly"]) / 2)
+        return gain > _BEYOND_CHANCE * error and 2 * self.scores[name].sum() > (best + self.scores["AgeOnly"]).sum()
+
+    def _agreed(self, verdict: bool) -> bool:
+        """Unlike processors may break a near tie differently."""
+        return self.trainer.strategy.broadcast(verdict) if self.trainer else verdict
 
     def fit(self, name: str) -> bool:
         """Fit a member to the whole fleet, unless that is done. False if it broke down, and is out."""
@@ -121,6 +167,5 @@ class Trials:
         except _BREAKDOWNS as error:
             if name == "AgeOnly":
                 raise
-            self.curves.pop(name, None)
-            self.scores.pop(name, None)
+            self.drop(name)
             warnings.warn(f"Stack goes without {name}, which could not be fitted. {error}", DataWarning, stacklevel=2)

@@ -129,7 +129,7 @@ class Screen:
         range. Wear may take a sensor down, so one such is not enough, and it must have left its range to count.
         """
         outside = np.array([gauge.low - gauge.margin for gauge in self.gauges])
-        found = (values < outside).any(1)
+        found = np.asarray((values < outside).any(1))
         if not len(rows := np.flatnonzero(found)):
             return found
         cells, falls = values[rows], np.array([-1 in gauge.wear for gauge in self.gauges])
