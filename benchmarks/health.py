@@ -143,7 +143,7 @@ def onset(arguments):
                 healthy, worn = (simulate_year(machine, wear=x, **options) for x in (0, 0.08))
                 model = fitted(healthy, interval=interval)
                 (_, before), (_, after) = replay(model, healthy), replay(model, worn)
-                found = after.excess_power - before.excess_power
+                found = after.excess_power - np.interp(after.day, before.day, before.excess_power)
                 truth = after.excess_power - after.error
                 rows.append(
                     {

@@ -52,6 +52,10 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "seed": {"type": int},
 }
 _TABLES = ("health", "states", "cop", "one-step", "forecast", "steps", "frozen")
+_NUMBERS = (
+    "The times are numbers. To average readings and drop start-ups, give --time-unit. If they are a spreadsheet's "
+    "dates or seconds since 1970, give --time-format excel or s."
+)
 
 
 def main(argv: Sequence[str]) -> None:
@@ -144,7 +148,7 @@ def health_model(arguments: argparse.Namespace, paths: Sequence[str], saved: str
     log = HealthLog.read(list(paths), **keywords, **file_keywords(arguments))
     if saved is None:
         if log.clock.seconds is None:
-            print("The times are numbers. To average readings and drop start-ups, give --time-unit.", file=sys.stderr)
+            print(_NUMBERS, file=sys.stderr)
         return model.fit(log, trainer, jobs=arguments.jobs)
 
     loaded = resolve("load")(saved)
