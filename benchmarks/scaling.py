@@ -1,29 +1,39 @@
 """How LifeClock and MFGPCox scale, on a simulated fleet in Parquet files.
 
-    python benchmarks/scaling.py [units] [shape] [batches] [--most 100000] [--models LifeClock MFGPCox]
+    python benchmarks/scaling.py [units] [shape] [batches] [processes] [--most 100000] [--models LifeClock MFGPCox]
 
 - units: 1,000 to `--most` units of 10 sensors and about 200 readings, each size in a process of its own. The peer is
   boosted trees on each unit's latest moving averages, from the same files.
 - shape: ten times the readings, and ten times the sensors, of 1,000 units.
 - batches: the accuracy of minibatch and two-process fits beside a full-batch one, and the time for one unit.
+- processes: a fit of `--most` units by two processes beside one, with one thread each. The fit's time runs from opening
+  the folder, and includes starting the second process. The command's also includes the first one's imports.
 """
 
 import argparse
 import json
+import os
 import resource
+import socket
 import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
+import torch
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 import torchprog as tp
 from torchprog.training import stages
+from torchprog.training.launch import launched
+from torchprog.training.loop import default_trainer
+
+LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": socket.if_nameindex()[0][1]}
 
 
 def tables(units, seed, readings=200, sensors=10, first=0):
@@ -113,7 +123,8 @@ def batches(scratch, models):
             f"--data.events={files[1]}",
         ]
         train = Path(__file__).parents[1] / "train.py"
-        subprocess.run([sys.executable, train, *flags, "--trainer.devices=2", f"--out={scratch / name}"], check=True)
+        command = [sys.executable, train, *flags, "--trainer.devices=2", f"--out={scratch / name}"]
+        subprocess.run(command, env=os.environ | LOOPBACK, check=True)
         fits["two processes"] = loaded = tp.load(scratch / name / "model.pt")
         scores = pd.DataFrame({label: tp.score(model.predict(test), rul) for label, model in fits.items()})
         print(f"\n{name}, 1,500 units, scored on {len(test)}\n{scores.loc[['crps', 'coverage']].round(3).to_string()}")
@@ -125,15 +136,50 @@ def batches(scratch, models):
         print(f"One unit: a median of {np.median(times):.1f} ms", flush=True)
 
 
+def fit_in_processes(name, folder, count, out):
+    """As `train.py` does it. The ranks meet in a file, since a TCP store would listen on every interface."""
+    meeting = (out / "meeting").as_uri()
+    torch.distributed.init_process_group = partial(torch.distributed.init_process_group, init_method=meeting)
+    model, trainer, start = getattr(tp, name)(), default_trainer(devices=count), time.perf_counter()
+    with launched(trainer):
+        model.fit(tp.FleetFolder(folder / "readings", folder / "events.parquet"), trainer)
+    seconds = time.perf_counter() - start
+    if trainer.is_global_zero:
+        model.save(out / "model.pt")
+        print(json.dumps({"fit s": seconds, "CPU s of one process": time.process_time()}))
+
+
+def processes(folder, models):
+    frame, rul = running(*tables(3000, 5))
+    test, environment = tp.Fleet.from_frames(frame), os.environ | LOOPBACK | {"OMP_NUM_THREADS": "1", "MASTER_PORT": "0"}
+    for name in models:
+        rows = {}
+        for count in (1, 2):
+            with tempfile.TemporaryDirectory() as out:
+                command, start = [sys.executable, __file__, "--fit", name, folder, str(count), out], time.perf_counter()
+                row = json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
+                row["command s"] = time.perf_counter() - start
+                scores = tp.score(tp.load(Path(out, "model.pt")).predict(test), rul)
+            rows[count] = row | {key: scores[key] for key in ("crps", "coverage")}
+        frame = pd.DataFrame({"one process": rows[1], "two": rows[2]})
+        frame["one / two"] = frame["one process"] / frame["two"]
+        print(f"\n{name}, scored on {len(test)} units\n{frame.T.round(3).to_string()}", flush=True)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=["units", "shape", "batches"])
+    parser.add_argument("parts", nargs="*", default=["units", "shape", "batches", "processes"])
     parser.add_argument("--most", type=int, default=100_000)
     parser.add_argument("--models", nargs="+", default=["LifeClock", "MFGPCox"])
     parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
+    parser.add_argument("--fit", nargs=4, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.measure:
         print(json.dumps(measure(arguments.measure[0], Path(arguments.measure[1]))))
+        sys.exit()
+    if arguments.fit:
+        name, folder, count, out = arguments.fit
+        fit_in_processes(name, Path(folder), int(count), Path(out))
         sys.exit()
     with tempfile.TemporaryDirectory() as directory:
         scratch = Path(directory)
@@ -145,3 +191,5 @@ if __name__ == "__main__":
             table({key: write(scratch / key, 1000, **shape) for key, shape in shapes.items()}, arguments.models)
         if "batches" in arguments.parts:
             batches(scratch, arguments.models)
+        if "processes" in arguments.parts:
+            processes(write(scratch / "processes", arguments.most), arguments.models)

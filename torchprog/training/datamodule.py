@@ -9,6 +9,7 @@ import lightning as L
 import numpy as np
 
 from torchprog.arrays import Integers
+from torchprog.training.batches import own_share
 
 
 class Batch(NamedTuple):
@@ -70,9 +71,9 @@ class UnitBatches(L.LightningDataModule):
             return self._whole
         rank, processes = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
         if self.ahead:
-            self.ahead(self.positions(later)[rank::processes] for later in itertools.count(step))
+            self.ahead(own_share(self.positions(later), rank, processes) for later in itertools.count(step))
         positions = self.positions(step)
-        batch = Batch(self.collate(positions[rank::processes]), self.units / len(positions))
+        batch = Batch(self.collate(own_share(positions, rank, processes)), self.units / len(positions))
         if self.batches == 1:
             self._whole = batch
         return batch

@@ -13,6 +13,7 @@ from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
 from torchprog.arrays import Integers
+from torchprog.training.batches import own_share
 from torchprog.training.datamodule import Batch, UnitBatches
 from torchprog.training.isolation import isolated
 from torchprog.training.loop import TrainingModule
@@ -54,8 +55,8 @@ class ExampleBatches(UnitBatches):
 
     def batch(self, step: int) -> Batch:
         if self.ahead:
-            rank, processes = self._place()
-            self.ahead(self.training[self.positions(later)][rank::processes] for later in itertools.count(step))
+            coming = (self.training[self.positions(later)] for later in itertools.count(step))
+            self.ahead(own_share(positions, *self._place()) for positions in coming)
         return self._share(self.training[self.positions(step)], self.batch_size, step + 1)
 
     def validation(self) -> Batch:
@@ -68,7 +69,7 @@ class ExampleBatches(UnitBatches):
         """This process's examples with their seed, and the weight that makes the sum over processes a mean."""
         rank, processes = self._place()
         seed = int(np.random.SeedSequence([self.seed, stream, rank]).generate_state(1)[0])
-        own = positions[rank::processes]
+        own = own_share(positions, rank, processes)
         # A process with no unit must still take part in the step, so it works on another's at no weight.
         data = self.examples(own if len(own) else positions[:1], examples / len(positions), seed)
         return Batch((*data, seed), bool(len(own)) / examples)

@@ -10,7 +10,7 @@ import torch
 from torchprog.arrays import Integers
 from torchprog.survival.heads import Exposure
 from torchprog.survival.laplace import start_heads
-from torchprog.training.batches import sample_failures, sample_units
+from torchprog.training.batches import batch_growth, grown_steps, sample_failures, sample_units
 from torchprog.training.stream import StreamedFleet, TrainingFleet
 
 if TYPE_CHECKING:
@@ -65,6 +65,9 @@ def _run(stage: Any, collate: Collate, fleet: TrainingFleet, trainer: "L.Trainer
     from torchprog.training.loop import train
 
     ahead = fleet.read_ahead if isinstance(fleet, StreamedFleet) else None
-    size = BATCH_UNITS * (trainer.accumulate_grad_batches if trainer else 1)
-    batches = UnitBatches(len(fleet), collate, size=size, steps=STEPS, seed=seed, ahead=ahead)
+    growth = batch_growth(len(fleet), trainer)
+    steps = grown_steps(STEPS, growth)
+    stage.tolerance *= steps / STEPS
+    size = BATCH_UNITS * growth * (trainer.accumulate_grad_batches if trainer else 1)
+    batches = UnitBatches(len(fleet), collate, size=size, steps=steps, seed=seed, ahead=ahead)
     train(stage, trainer, datamodule=batches)

@@ -23,6 +23,7 @@ from torchprog.models.ageonly import labelled_modes, lifetimes_of, with_prior
 from torchprog.models.base import Model, check_count
 from torchprog.preparation.history import History, has_readings, histories, reading_ends, window_step
 from torchprog.survival.lifetimes import Lifetimes, survival_levels
+from torchprog.training.batches import batch_growth, grown_steps
 from torchprog.training.stream import StreamedFleet
 
 if TYPE_CHECKING:
@@ -55,7 +56,8 @@ class NeuralModel(Model):
     Args:
         window: The steps of history that the network sees. A step is the usual gap between readings.
         learning_rate: Of Adam.
-        batch_size: Examples in a step, each a unit at one age. Small fleets get fewer.
+        batch_size: Examples in a step, each a unit at one age. Small fleets get fewer, and large ones more
+            on a GPU or in several processes.
         patience: Epochs without a lower held-out loss before training stops.
         max_epochs: Training gives up here, with a warning.
         held_out: The share of the training units that decide when to stop.
@@ -149,13 +151,14 @@ class NeuralModel(Model):
         training, held_out = self._split(fleet)
         readings = int(fleet.lengths.sum())
         batch_size = min(self.batch_size, max(readings // 4, 64))
+        growth = batch_growth(len(fleet), trainer)
         batches = ExampleBatches(
             partial(self._examples, fleet),
             training,
             held_out,
-            batch_size=batch_size,
-            units=_UNITS_IN_A_STEP,
-            steps=steps_in_an_epoch(readings, batch_size),
+            batch_size=batch_size * growth,
+            units=_UNITS_IN_A_STEP * growth,
+            steps=grown_steps(steps_in_an_epoch(readings, batch_size), growth),
             seed=self.seed,
             ahead=stream.read_ahead if stream else None,
         )
