@@ -1,10 +1,12 @@
-"""How LifeClock and MFGPCox scale, on a simulated fleet in Parquet files.
+"""How the models scale, on a simulated fleet in Parquet files.
 
-    python benchmarks/scaling.py [units] [shape] [batches] [processes] [--most 100000] [--models LifeClock MFGPCox]
+    python benchmarks/scaling.py [units] [shape] [million] [batches] [processes] [--most 100000] [--models LifeClock]
 
 - units: 1,000 to `--most` units of 10 sensors and about 200 readings, each size in a process of its own. The peer is
   boosted trees on each unit's latest moving averages, from the same files.
-- shape: ten times the readings, and ten times the sensors, of 1,000 units.
+- shape: ten times the units, the readings and the sensors of a fleet with 8% of its cells empty and half its records
+  stopped early.
+- million: Stack on a million units of about 50 readings, and on 5,000, with the trees' time and memory.
 - batches: the accuracy of minibatch and two-process fits beside a full-batch one, and the time for one unit.
 - processes: a fit of `--most` units by two processes beside one, with one thread each. The fit's time runs from opening
   the folder, and includes starting the second process. The command's also includes the first one's imports.
@@ -33,6 +35,7 @@ from torchprog.training import stages
 from torchprog.training.launch import launched
 from torchprog.training.loop import default_trainer
 
+SHORT = 50
 LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": socket.if_nameindex()[0][1]}
 
 
@@ -49,6 +52,15 @@ def tables(units, seed, readings=200, sensors=10, first=0):
     return frame, pd.DataFrame({"unit": first + np.arange(units), "time": life, "failed": 1})
 
 
+def spoiled(frame, events, seed):
+    """With empty cells, and half of the records stopped early."""
+    random, sensors = np.random.default_rng(seed), frame.columns.drop(["unit", "time"])
+    frame[sensors] = frame[sensors].mask(random.random((len(frame), len(sensors))) < 0.08)
+    stop = np.ceil(random.uniform(0.1, 1.9, len(events)) * events.time.mean())
+    events = events.assign(failed=(events.time <= stop).astype(int), time=np.minimum(events.time, stop))
+    return frame[frame.time <= frame.unit.map(events.set_index("unit").time)], events
+
+
 def running(frame, events, seed=1):
     """Each unit at an age drawn without regard to its life, and the RUL of those still running then."""
     age = pd.Series(np.random.default_rng(seed).uniform(0.05, 1.3, len(events)) * events.time.mean(), events.unit)
@@ -57,11 +69,13 @@ def running(frame, events, seed=1):
     return frame[frame.time <= frame.unit.map(age)], (life[age.index] - age).to_numpy()
 
 
-def write(folder, units, **shape):
+def write(folder, units, gaps=False, **shape):
     (folder / "readings").mkdir(parents=True)
     events = []
     for first in range(0, units, 1000):
         frame, part = tables(min(1000, units - first), 0, first=first, **shape)
+        if gaps:
+            frame, part = spoiled(frame, part, first)
         frame.to_parquet(folder / "readings" / f"{first:07}.parquet")
         events.append(part)
     pd.concat(events).to_parquet(folder / "events.parquet")
@@ -83,6 +97,18 @@ def measure(name, folder):
     return {"fit s": fitted - start, "fit GiB": memory, "predict s": predicting, "units/s": units / predicting}
 
 
+def fit_and_score(name, folder):
+    start = time.perf_counter()
+    if name == "trees":
+        HistGradientBoostingRegressor().fit(*map(pd.concat, zip(*tree_rows(folder, 20), strict=True)))
+        return {"fit s": time.perf_counter() - start, "fit GiB": peak()}
+    model = getattr(tp, name)().fit(tp.FleetFolder(folder / "readings", folder / "events.parquet"))
+    row, (frame, rul) = {"fit s": time.perf_counter() - start, "fit GiB": peak()}, running(*tables(5000, 5, SHORT))
+    print(model, file=sys.stderr)
+    scores = tp.score(model.predict(tp.Fleet.from_frames(frame)), rul)
+    return row | {key: scores[key] for key in ("crps", "coverage")}
+
+
 def tree_rows(folder, every):
     for path in sorted((folder / "readings").iterdir()):
         frame = pq.read_table(path).to_pandas()
@@ -96,13 +122,13 @@ def peak():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
-def table(folders, models):
+def table(folders, models, how="--measure"):
     for name in models:
         rows = {}
         for label, folder in folders.items():
-            command = [sys.executable, __file__, "--measure", name, str(folder)]
+            command = [sys.executable, __file__, how, name, str(folder)]
             rows[label] = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
-        print(f"\n{name}\n{pd.DataFrame(rows).T.round(2).to_string()}", flush=True)
+        print(f"\n{name}\n{pd.DataFrame(rows).T.round(3).to_string()}", flush=True)
 
 
 def batches(scratch, models):
@@ -151,7 +177,10 @@ def fit_in_processes(name, folder, count, out):
 
 def processes(folder, models):
     frame, rul = running(*tables(3000, 5))
-    test, environment = tp.Fleet.from_frames(frame), os.environ | LOOPBACK | {"OMP_NUM_THREADS": "1", "MASTER_PORT": "0"}
+    test, environment = (
+        tp.Fleet.from_frames(frame),
+        os.environ | LOOPBACK | {"OMP_NUM_THREADS": "1", "MASTER_PORT": "0"},
+    )
     for name in models:
         rows = {}
         for count in (1, 2):
@@ -168,28 +197,34 @@ def processes(folder, models):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=["units", "shape", "batches", "processes"])
+    parser.add_argument("parts", nargs="*", default=["units", "shape", "million", "batches", "processes"])
     parser.add_argument("--most", type=int, default=100_000)
-    parser.add_argument("--models", nargs="+", default=["LifeClock", "MFGPCox"])
+    parser.add_argument("--models", nargs="+", default=["Stack", "LifeClock", "MFGPCox"])
     parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
+    parser.add_argument("--score", nargs=2, help=argparse.SUPPRESS)
     parser.add_argument("--fit", nargs=4, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    if arguments.measure:
-        print(json.dumps(measure(arguments.measure[0], Path(arguments.measure[1]))))
-        sys.exit()
+    for work, given in (measure, arguments.measure), (fit_and_score, arguments.score):
+        if given:
+            print(json.dumps(work(given[0], Path(given[1]))))
+            sys.exit()
     if arguments.fit:
         name, folder, count, out = arguments.fit
         fit_in_processes(name, Path(folder), int(count), Path(out))
         sys.exit()
     with tempfile.TemporaryDirectory() as directory:
-        scratch = Path(directory)
+        scratch, joint = Path(directory), [name for name in arguments.models if name != "Stack"]
         if "units" in arguments.parts:
             sizes = [size for size in (1000, 10_000, 100_000) if size <= arguments.most]
             table({size: write(scratch / str(size), size) for size in sizes}, [*arguments.models, "trees"])
         if "shape" in arguments.parts:
-            shapes = {"as above": {}, "2,000 readings": {"readings": 2000}, "100 sensors": {"sensors": 100}}
-            table({key: write(scratch / key, 1000, **shape) for key, shape in shapes.items()}, arguments.models)
+            base = {"units": 400, "readings": 100, "sensors": 5}
+            shapes = {"base": base} | {f"10 x {key}": base | {key: 10 * size} for key, size in base.items()}
+            table({key: write(scratch / key, gaps=True, **shape) for key, shape in shapes.items()}, arguments.models)
+        if "million" in arguments.parts:
+            folders = {units: write(scratch / f"short{units}", units, readings=SHORT) for units in (5000, 10**6)}
+            table(folders, ["Stack", "trees"], "--score")
         if "batches" in arguments.parts:
-            batches(scratch, arguments.models)
+            batches(scratch, joint)
         if "processes" in arguments.parts:
-            processes(write(scratch / "processes", arguments.most), arguments.models)
+            processes(write(scratch / "processes", arguments.most), joint)
