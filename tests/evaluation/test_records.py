@@ -8,8 +8,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from sklearn.metrics import average_precision_score
-from sksurv import metrics, nonparametric
-from sksurv.util import Surv
 
 import torchprog as tp
 from torchprog.curves import Curves
@@ -46,13 +44,13 @@ def life_data(age, failed, **fields):
     return tp.Fleet.from_frames(None, events).changed(**fields)
 
 
-def test_the_window_scores_are_those_of_scikit_survival_and_scikit_learn():
+def test_the_window_scores_are_those_of_scikit_survival_and_scikit_learn(sksurv):
     mu, life, end = sample(400)
     prognosis, truth = lognormal(mu), tp.Truth(np.minimum(life, end), life <= end)
-    outcome, risk = Surv.from_arrays(truth.failed, truth.rul), 1 - prognosis.survival([45]).numpy()[:, 0]
+    outcome, risk = sksurv.util.Surv.from_arrays(truth.failed, truth.rul), 1 - prognosis.survival([45]).numpy()[:, 0]
     found = tp.score(prognosis, truth, window=45)
-    assert found["auc"] == pytest.approx(metrics.cumulative_dynamic_auc(outcome, outcome, risk, [45])[0][0])
-    followed = nonparametric.CensoringDistributionEstimator().fit(outcome).predict_proba(truth.rul.clip(max=45))
+    assert found["auc"] == pytest.approx(sksurv.metrics.cumulative_dynamic_auc(outcome, outcome, risk, [45])[0][0])
+    followed = sksurv.nonparametric.CensoringDistributionEstimator().fit(outcome).predict_proba(truth.rul.clip(max=45))
     weight = (truth.failed | (truth.rul > 45)) / followed
     assert found["average_precision"] == pytest.approx(
         average_precision_score(truth.rul <= 45, risk, sample_weight=weight)
@@ -60,7 +58,7 @@ def test_the_window_scores_are_those_of_scikit_survival_and_scikit_learn():
     assert found["predicted_risk"] == pytest.approx(risk.mean())
 
     def kaplan_meier(chosen):
-        times, survival = nonparametric.kaplan_meier_estimator(truth.failed[chosen], truth.rul[chosen])
+        times, survival = sksurv.nonparametric.kaplan_meier_estimator(truth.failed[chosen], truth.rul[chosen])
         return 1 - np.r_[1, survival][np.searchsorted(times, 45)]
 
     assert found["observed_risk"] == pytest.approx(kaplan_meier(slice(None)))

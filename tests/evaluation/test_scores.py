@@ -10,8 +10,6 @@ from hypothesis import strategies as st
 from lifelines import KaplanMeierFitter
 from scipy import stats
 from sklearn.metrics import accuracy_score, log_loss
-from sksurv import metrics
-from sksurv.util import Surv
 
 from torchprog import Fleet, Prognosis
 from torchprog.curves import Curves, Draws
@@ -67,21 +65,25 @@ def test_pit_coverage_and_width_follow_the_distribution():
     assert scores.width(lognormal(mu), 0.8) == pytest.approx((upper - lower).mean(), rel=1e-4)
 
 
-def test_brier_scores_are_those_of_scikit_survival():
+def test_brier_scores_are_those_of_scikit_survival(sksurv):
     mu, _, truth = sample(200)
-    prognosis, outcome, horizons = lognormal(mu), Surv.from_arrays(truth.failed, truth.rul), np.linspace(10, 90, 9)
+    prognosis, outcome, horizons = (
+        lognormal(mu),
+        sksurv.util.Surv.from_arrays(truth.failed, truth.rul),
+        np.linspace(10, 90, 9),
+    )
     survival = prognosis.survival(horizons).numpy()
-    expected = metrics.brier_score(outcome, outcome, survival, horizons)[1]
+    expected = sksurv.metrics.brier_score(outcome, outcome, survival, horizons)[1]
     np.testing.assert_allclose(scores.brier(prognosis, truth, horizons), expected, rtol=1e-9)
-    integral = metrics.integrated_brier_score(outcome, outcome, survival, horizons)
+    integral = sksurv.metrics.integrated_brier_score(outcome, outcome, survival, horizons)
     assert scores.integrated_brier(prognosis, truth, horizons) == pytest.approx(integral)
 
 
 @given(st.integers(0, 10_000))
-def test_concordance_is_that_of_scikit_survival_with_ties(seed):
+def test_concordance_is_that_of_scikit_survival_with_ties(sksurv, seed):
     random = np.random.default_rng(seed)
     predicted, rul, failed = random.integers(0, 9, 40) * 1.0, random.integers(1, 8, 40), random.random(40) < 0.6
-    expected = metrics.concordance_index_censored(failed, rul, -predicted)[0]
+    expected = sksurv.metrics.concordance_index_censored(failed, rul, -predicted)[0]
     assert scores.concordance(point(predicted), Truth(rul, failed)) == pytest.approx(expected)
 
 

@@ -98,8 +98,8 @@ def test_a_change_of_intake_is_kept_only_if_it_lowers_the_held_out_loss():
 
 
 def test_censored_and_late_entering_units_do_not_bias_it(model):
-    fleet, random = clock_fleet(160, seed=4), np.random.default_rng(0)
-    entry = random.uniform(0, 90, 160) * (random.random(160) < 0.5)
+    fleet, random = clock_fleet(400, seed=4), np.random.default_rng(0)
+    entry = random.uniform(0, 90, 400) * (random.random(400) < 0.5)
     seen = replace(fleet, entry=entry).select(fleet.age > entry)
     cut = seen.at(seen.entry + random.uniform(20, 120, len(seen)))
     readings, events = replace(cut, failed=cut.age == seen.age).to_frames()
