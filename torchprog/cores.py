@@ -31,7 +31,7 @@ def cores() -> int:
     return joblib.cpu_count()
 
 
-def in_parallel(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+def in_parallel(work: Callable[[Item], Result], items: Sequence[Item], worth_it: bool = True) -> list[Result]:
     """Map over threads, with no gradients. For array operations that draw no global random number and warn of nothing.
 
     Threads that each take a piece small enough for the cache are much faster than torch's own within each operation.
@@ -40,7 +40,7 @@ def in_parallel(work: Callable[[Item], Result], items: Sequence[Item]) -> list[R
 
     work = torch.no_grad()(work)
     threads = min(jobs(), len(items), _MOST_THREADS)
-    if threads < 2 or threading.current_thread().name.startswith(_NAME):
+    if threads < 2 or not worth_it or threading.current_thread().name.startswith(_NAME):
         return [work(item) for item in items]
     if (before := torch.get_num_threads()) > 1:
         torch.set_num_threads(1)

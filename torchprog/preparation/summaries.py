@@ -3,6 +3,7 @@
 import numpy as np
 
 from torchprog.arrays import Floats, Integers
+from torchprog.cores import in_parallel
 from torchprog.data.fleet import Fleet
 
 # Times are in mean lifetimes. Windows reach back from the latest reading, widest first.
@@ -15,6 +16,7 @@ _LATEST = 8  # So many readings make a recent mean.
 _ALARM_WINDOWS = (0.05, 0.5)
 _TICKS_IN_AN_HOUR = 3600e6  # Dates are held in microseconds.
 _NEAR, _SLOW = 0.05, 0.15  # The least distance to a limit and speed towards it, in the sensor's standard deviations.
+_ROWS_FOR_THREADS = 20_000
 
 LEVELS = len(_WINDOWS)
 LIMIT_FEATURES = 6
@@ -35,7 +37,9 @@ def summarise(fleet: Fleet, index: Integers, age: Floats) -> tuple[Floats, Float
     firsts = np.stack([_count_up_to(fleet, index, latest - 0.99973 * width) for width in _WINDOWS])
     new = np.minimum(end, _count_up_to(fleet, index, earliest + 0.99973 * _NEW))
     summaries = np.empty((len(index), 1 + 2 * LEVELS, len(fleet.sensors)))
-    for j, column in enumerate(fleet.values.T):
+
+    def describe(j: int) -> None:
+        column = fleet.values[:, j]
         seen, y = ~np.isnan(column), np.nan_to_num(column)
         sums = np.zeros((5, len(times)))
         np.cumsum([seen, seen * fleet.times, seen * fleet.times**2, y, y * fleet.times], axis=1, out=sums[:, 1:])
@@ -53,6 +57,8 @@ def summarise(fleet: Fleet, index: Integers, age: Floats) -> tuple[Floats, Float
         n, total = sums[::3, new] - sums[::3, start]
         summaries[:, 0, j] = np.where(n > 0, total / n.clip(1), summaries[:, 1, j])
         summaries[silent, :, j] = np.nan
+
+    in_parallel(describe, range(len(fleet.sensors)), worth_it=len(times) > _ROWS_FOR_THREADS)
     return summaries, np.column_stack([latest, latest - earliest])
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from torchprog.arrays import Floats, Integers, Mask
+from torchprog.cores import in_parallel
 
 _DEPTH = 5
 _LEVELS = 48  # Of a feature, at most.
@@ -20,6 +21,9 @@ _RATE = 0.2
 _PRIOR_EVENTS = 3.0  # Imagined in each leaf, as many seen as expected.
 _LEAST_GAIN = 1.0  # Of a split, in log likelihood.
 _LEAST_TRIED = 14  # Of the features, for each tree. Where there are many, a third are tried.
+
+Rows = tuple[np.ndarray, Floats, Floats]  # Their levels, their events and the expected ones.
+Tree = tuple[Integers, Floats, Floats]
 
 
 class Trees(NamedTuple):
@@ -64,28 +68,36 @@ def fit_trees(x: Floats, events: Floats, expected: Floats, usable: Mask, seed: i
     steps, tried = np.arange(events.shape[1]), min(len(levels), max(_LEAST_TRIED, len(levels) // 3))
     near = np.exp(-0.5 * (steps[:, None] - steps) ** 2 / 0.7**2)
     near /= near.sum(0)
-    folds = [[(levels[:, rows], events[rows], expected[rows]) for rows in (own, ~own)] for own in usable]
-    grown: list[list[tuple[Integers, Floats, Floats]]] = []
+    folds = [tuple((levels[:, rows], events[rows], expected[rows]) for rows in (own, ~own)) for own in usable]
+
+    def boost(learned: Rows, left_out: Rows, band: Floats, chosen: Integers, by_kind: bool) -> tuple[Tree, Floats]:
+        """Add a tree to one fold. Gives it, and its gain in each step on the rows that were left out."""
+        (own, seen, due), (others, other_seen, other_due) = learned, left_out
+        feature, level, leaf = _grow(own[chosen], seen @ band, due @ band, by_kind)
+        feature = chosen[feature]
+        members = csr_array((np.ones(len(leaf)), leaf, np.arange(len(leaf) + 1)), (len(leaf), 2**_DEPTH)).T
+        value = _RATE * np.log((members @ seen @ near + _PRIOR_EVENTS) / (members @ due @ near + _PRIOR_EVENTS))
+        due *= np.exp(value)[leaf]
+        leaf = _descend(others, feature, level)
+        gain = (other_seen * value[leaf] - other_due * np.expm1(value)[leaf]).sum(0)
+        other_due *= np.exp(value)[leaf]
+        return (feature, cuts[feature, level], value), gain
+
+    grown: list[list[Tree]] = []
     gains = [np.zeros(len(steps))]
     while (
         len(grown) < _MOST_TREES and len(grown) - np.argmax(np.sum(gains, 1) - 0.05 * np.arange(len(gains))) < _PATIENCE
     ):
-        grown.append([])
-        gains.append(gains[-1].copy())
-        for (own, seen, due), (others, other_seen, other_due) in folds:
+        draws = []
+        for _ in folds:
             band = np.exp(-0.5 * (steps - random.uniform(-1, len(steps) - 1)) ** 2 / 2**2)
             band, chosen = band / band.sum(), random.permutation(len(levels))[:tried]
-            if by_kind := bool(kinds and len(grown) % 2):
+            if by_kind := bool(kinds and not len(grown) % 2):
                 chosen = np.append(random.choice(kinds), chosen)
-            feature, level, leaf = _grow(own[chosen], seen @ band, due @ band, by_kind)
-            feature = chosen[feature]
-            members = csr_array((np.ones(len(leaf)), leaf, np.arange(len(leaf) + 1)), (len(leaf), 2**_DEPTH)).T
-            value = _RATE * np.log((members @ seen @ near + _PRIOR_EVENTS) / (members @ due @ near + _PRIOR_EVENTS))
-            due *= np.exp(value)[leaf]
-            leaf = _descend(others, feature, level)
-            gains[-1] += (other_seen * value[leaf] - other_due * np.expm1(value)[leaf]).sum(0)
-            other_due *= np.exp(value)[leaf]
-            grown[-1].append((feature, cuts[feature, level], value))
+            draws.append((band, chosen, by_kind))
+        found = in_parallel(lambda each: boost(*each[0], *each[1]), list(zip(folds, draws, strict=True)))
+        grown.append([tree for tree, _ in found])
+        gains.append(sum((gain for _, gain in found), gains[-1]))
     kept = (np.array(gains) @ near).argmax(0)
     feature, threshold, value = (np.array([[tree[k] for tree in each] for each in grown]) for k in range(3))
     value = (value * (np.arange(len(grown))[:, None] < kept)[:, None, None]).astype(np.float32)

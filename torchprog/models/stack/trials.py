@@ -157,7 +157,8 @@ class Trials:
         own = self.held.crps(curve[0][spread], curve[1][spread]).numpy(force=True)[rows]
         best = min((each[rows] for each in self.scores.values()), key=np.sum)
         excess = np.bincount(np.unique(self.positions[rows], return_inverse=True)[1], own - best)
-        margin = max(_MARGIN * best.sum(), 1.5 * excess.std() * np.sqrt(len(excess)))
+        error = excess.std() * np.sqrt(len(excess))
+        margin = max(_MARGIN * best.sum(), 1.5 * error) if self.held.failures < _FOR_FOREST else error
         return bool(len(excess) >= 5 and excess.sum() > margin and own.sum() > self.scores["LifeClock"][rows].sum())
 
     @contextmanager
