@@ -8,6 +8,7 @@ import torchprog as tp
 from torchprog.errors import ModelFileError, NotFittedError
 from torchprog.exports import MODELS
 from torchprog.models.saving import FORMAT_VERSION
+from torchprog.models.stack.members import MEMBERS
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -25,6 +26,16 @@ def test_a_file_of_every_released_format_predicts_what_it_did(version, name):
     else:
         found = model.predict(tp.Fleet.read(folder / "readings.csv", folder / "events.csv")).mean().tolist()
     assert found == pytest.approx(json.loads((folder / "expected.json").read_text())[name], rel=1e-3, abs=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::torchprog.errors.DataWarning")
+@pytest.mark.parametrize("name", [name for name in MEMBERS if name not in MODELS])
+@pytest.mark.parametrize("version", range(3, FORMAT_VERSION + 1))
+def test_so_does_each_member_of_a_stack(version, name):
+    folder = FIXTURES / f"format_{version}"
+    model = tp.load(folder / f"{name}.pt", MEMBERS[name].model)
+    found = model.predict(tp.Fleet.read(folder / "readings.csv", folder / "events.csv")).mean().tolist()
+    assert found == pytest.approx(json.loads((folder / "expected.json").read_text())[name], rel=1e-3)
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ from torchprog.exports import MODELS, resolve
 from torchprog.files import StrPath, atomic_write
 from torchprog.training.isolation import isolated
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MAX_UNPACKED_BYTES = 2**32
 
 
