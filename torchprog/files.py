@@ -4,7 +4,7 @@ import json
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -53,3 +53,14 @@ def config_text(path: StrPath) -> str:
     if not text.strip():
         raise OptionError(f"The config {path} is empty.")
     return text
+
+
+def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
+    """Refuse a destination that cannot be written, or that is one of the command's other files."""
+    taken = {os.path.realpath(path) for path in inputs if path and path != "-"}
+    for path in outputs:
+        if path is not None and path != "-":
+            check_writable(path)
+            if os.path.realpath(path) in taken:
+                raise OptionError(f"Writing {path} would overwrite a file that this command uses. Choose another name.")
+            taken.add(os.path.realpath(path))

@@ -9,6 +9,7 @@ import torch
 from threadpoolctl import threadpool_info
 
 import torchprog as tp
+from torchprog import cores
 from torchprog.cli.main import main
 from torchprog.data.hard_fleets import hard_fleet
 from torchprog.training import devices, jobs, loop
@@ -31,7 +32,7 @@ def commands(tmp_path, monkeypatch):
 
 
 def threads():
-    return [jobs.jobs(), torch.get_num_threads(), pa.cpu_count(), *(pool["num_threads"] for pool in threadpool_info())]
+    return [cores.jobs(), torch.get_num_threads(), pa.cpu_count(), *(pool["num_threads"] for pool in threadpool_info())]
 
 
 @pytest.mark.parametrize("command", ["fit", "predict", "compare"])
@@ -44,11 +45,11 @@ def test_jobs_reach_every_library_and_are_put_back(command, commands, monkeypatc
 
 
 def test_jobs_are_all_cores_unless_the_environment_says_otherwise(monkeypatch):
-    monkeypatch.setattr(jobs, "cores", lambda: 3)
+    monkeypatch.setattr(cores, "cores", lambda: 3)
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
-    assert jobs.jobs() == 2
+    assert cores.jobs() == 2
     monkeypatch.delenv("OMP_NUM_THREADS")
-    assert jobs.jobs() == 3
+    assert cores.jobs() == 3
 
 
 def test_jobs_do_not_change_the_answer(commands):

@@ -1,5 +1,6 @@
 """What a GPU would show, as far as a CPU can: no tensor strays to another device, and no step waits for a value."""
 
+import contextlib
 import copy
 
 import lightning as L
@@ -48,19 +49,16 @@ class AsOnAGpu(L.Callback):
     """In each stage's first steps, a tensor that is made without naming a device lands on `meta`, and fails there."""
 
     def __init__(self):
-        self.waits, self.watching, self.watched = Waits(), False, 0
+        self.waits, self.watching, self.watched = Waits(), contextlib.ExitStack(), 0
 
     def on_train_batch_start(self, trainer, *_):
         if trainer.global_step < 3:
-            torch.set_default_device("meta")
-            self.waits.__enter__()
-            self.watching, self.watched = True, self.watched + 1
+            self.watching.enter_context(torch.device("meta"))
+            self.watching.enter_context(self.waits)
+            self.watched += 1
 
     def on_before_optimizer_step(self, *_):  # Adam reads its count of steps, which it keeps on the host.
-        if self.watching:
-            self.waits.__exit__(None, None, None)
-            torch.set_default_device(None)
-            self.watching = False
+        self.watching.close()
 
     on_exception = on_before_optimizer_step
 

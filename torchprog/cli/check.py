@@ -9,9 +9,9 @@ import pandas as pd
 from torchprog.arrays import Floats
 from torchprog.cli.flags import add_fleet_flags, command_parser, input_files, read_fleet
 from torchprog.cli.guide import guide
-from torchprog.cli.output import check_outputs
 from torchprog.data.fleet import UNLABELLED, Fleet
 from torchprog.errors import DataError, DataWarning
+from torchprog.files import check_outputs
 from torchprog.preparation.cleaning import screened
 from torchprog.preparation.schema import Schema
 from torchprog.reading.assembly.doubts import warn_of_late_records

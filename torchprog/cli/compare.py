@@ -10,10 +10,9 @@ import yaml
 
 from torchprog.cli.choice import MODEL_NAMES, add_compute_flags, built, own_class, trainer_for
 from torchprog.cli.flags import Names, add_fleet_flags, command_parser, input_files, read_fleet
-from torchprog.cli.output import check_outputs
 from torchprog.errors import OptionError
 from torchprog.exports import resolve
-from torchprog.files import atomic_write, config_text
+from torchprog.files import atomic_write, check_outputs, config_text
 from torchprog.reading.cells.labels import suggestion
 from torchprog.report.sheets import write_table
 from torchprog.training.jobs import using_jobs

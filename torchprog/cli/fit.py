@@ -16,8 +16,8 @@ from torchprog.cli.flags import (
     read_other_tables,
     table_keywords,
 )
-from torchprog.cli.output import check_outputs
 from torchprog.exports import resolve
+from torchprog.files import check_outputs
 from torchprog.reading.assembly.doubts import warn_of_late_records
 from torchprog.reading.layout import checked
 from torchprog.training.jobs import using_jobs

@@ -8,11 +8,11 @@ from typing import Any
 
 from torchprog.cli.choice import add_compute_flags, trainer_for, user_module
 from torchprog.cli.flags import add_file_flags, command_parser, file_keywords
-from torchprog.cli.output import check_outputs
 from torchprog.cli.parser import Names
 from torchprog.data.healthlog import HealthLog
 from torchprog.errors import OptionError, TorchprogWarning
 from torchprog.exports import resolve
+from torchprog.files import check_outputs
 from torchprog.reading.cells.labels import find_name
 from torchprog.report.sheets import write_table
 from torchprog.training.jobs import using_jobs

@@ -8,9 +8,9 @@ import pandas as pd
 from torchprog.cli.choice import add_saved_model, saved_model
 from torchprog.cli.costs import add_cost_flags, cost_keywords
 from torchprog.cli.flags import add_fleet_flags, command_parser, input_files
-from torchprog.cli.output import check_outputs
 from torchprog.cli.planned import Planned, add_planned_flag, planned_files
 from torchprog.cli.recall import fleet_for, running
+from torchprog.files import check_outputs
 from torchprog.report.sheets import for_terminal, write_table
 
 

@@ -8,11 +8,11 @@ import pandas as pd
 
 from torchprog.cli.choice import add_compute_flags, add_saved_model, moved, saved_model
 from torchprog.cli.flags import add_fleet_flags, command_parser, input_files, names_folder
-from torchprog.cli.output import check_outputs
 from torchprog.cli.planned import Planned, add_planned_flag, planned_files
 from torchprog.cli.recall import failed_units, fleet_for, folder_for
 from torchprog.data.fleet import Fleet
 from torchprog.errors import DataWarning
+from torchprog.files import check_outputs
 from torchprog.preparation.recall import current
 from torchprog.report.sheets import write_table
 from torchprog.training.jobs import using_jobs

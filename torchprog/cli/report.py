@@ -9,10 +9,10 @@ from torchprog.cli.choice import add_saved_model, saved_model
 from torchprog.cli.costs import add_cost_flags, cost_keywords
 from torchprog.cli.flags import add_file_flags, add_fleet_flags, command_parser, input_files
 from torchprog.cli.health import add_health_flags, health_model
-from torchprog.cli.output import check_outputs
 from torchprog.cli.recall import fleet_for
 from torchprog.errors import ModelFileError, OptionError
 from torchprog.exports import resolve
+from torchprog.files import check_outputs
 from torchprog.reading.layout import TABLES
 
 
