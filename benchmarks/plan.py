@@ -19,7 +19,7 @@ from torchprog.calibration.heldout import assign_folds
 from torchprog.data.datasets import cmapss
 
 PLANNED, UNPLANNED = 1.0, 10.0
-PLACES, WINDOWS = 100, 4000
+PLACES, WINDOWS, PLANTS = 100, 4000, 20
 
 
 def halves(fleet):
@@ -64,9 +64,9 @@ def planned(model, fleet, window):
     return pd.concat(parts).assign(life=life, step=step, end=fleet.age[life], failed=fleet.failed[life])
 
 
-def run_plant(table, capacity=None, by="waiting_cost"):
+def run_plant(table, capacity=None, by="waiting_cost", seed=1):
     """The cost for each unit of running time, the jobs a window, and the share of lives that fail."""
-    random, firsts = np.random.default_rng(1), np.flatnonzero(table["step"] == 0)
+    random, firsts = np.random.default_rng(seed), np.flatnonzero(table["step"] == 0)
     due, at, end, failed, rank = (table[name].to_numpy() for name in ("due", "replace_at", "end", "failed", by))
     last = np.append(table["step"].to_numpy()[1:] == 0, True)
     row, totals = random.choice(firsts, PLACES), np.zeros(4)
@@ -98,7 +98,9 @@ def summary(table):
     cost, jobs, failures = run_plant(table)
     costs = {"to failure": fixed_cost(end, failed, np.inf), "fixed age": fixed_cost(end, failed, age), "plan": cost}
     costs["foresight"], capacity = PLANNED / end.mean(), max(int(0.9 * jobs), 1)
-    costs |= {f"by {by}": run_plant(table, capacity, by)[0] for by in ("waiting_cost", "risk")}
+    runs = np.array([[run_plant(table, capacity, by, k)[0] for k in range(PLANTS)] for by in ("waiting_cost", "risk")])
+    costs |= {"by waiting_cost": runs[0].mean(), "by risk": runs[1].mean()}
+    costs["error of their difference"] = np.std(runs[0] - runs[1], ddof=1) / np.sqrt(PLANTS)
     counts = {"lives": len(end), "best age": age, "failures %": 100 * failures, "jobs": jobs, "capacity": capacity}
     return counts | {name: 1000 * each for name, each in costs.items()}
 
@@ -118,7 +120,7 @@ def main():
         models = [getattr(tp, arguments.model)().fit(train) for train, _ in pairs]
         for window in (week, week / 7)[: 1 + arguments.daily]:
             table = pd.concat([planned(model, test, window) for model, (_, test) in zip(models, pairs, strict=True)])
-            print(pd.DataFrame({f"{name}, every {window:g}": summary(table)}).T.round(2).to_string(), flush=True)
+            print(pd.DataFrame({f"{name}, every {window:g}": summary(table)}).T.round(3).to_string(), flush=True)
 
 
 if __name__ == "__main__":
