@@ -70,9 +70,9 @@ def fit_trees(x: Floats, events: Floats, expected: Floats, usable: Mask, seed: i
     near /= near.sum(0)
     folds = [tuple((levels[:, rows], events[rows], expected[rows]) for rows in (own, ~own)) for own in usable]
 
-    def boost(learned: Rows, left_out: Rows, band: Floats, chosen: Integers, by_kind: bool) -> tuple[Tree, Floats]:
+    def boost(fold: Sequence[Rows], band: Floats, chosen: Integers, by_kind: bool) -> tuple[Tree, Floats]:
         """Add a tree to one fold. Gives it, and its gain in each step on the rows that were left out."""
-        (own, seen, due), (others, other_seen, other_due) = learned, left_out
+        (own, seen, due), (others, other_seen, other_due) = fold
         feature, level, leaf = _grow(own[chosen], seen @ band, due @ band, by_kind)
         feature = chosen[feature]
         members = csr_array((np.ones(len(leaf)), leaf, np.arange(len(leaf) + 1)), (len(leaf), 2**_DEPTH)).T
@@ -95,7 +95,7 @@ def fit_trees(x: Floats, events: Floats, expected: Floats, usable: Mask, seed: i
             if by_kind := bool(kinds and not len(grown) % 2):
                 chosen = np.append(random.choice(kinds), chosen)
             draws.append((band, chosen, by_kind))
-        found = in_parallel(lambda each: boost(*each[0], *each[1]), list(zip(folds, draws, strict=True)))
+        found = in_parallel(lambda each: boost(each[0], *each[1]), list(zip(folds, draws, strict=True)))
         grown.append([tree for tree, _ in found])
         gains.append(sum((gain for _, gain in found), gains[-1]))
     kept = (np.array(gains) @ near).argmax(0)
