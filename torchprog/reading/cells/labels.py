@@ -18,6 +18,7 @@ Label = str | int | float
 EMPTY_WORDS = frozenset(
     ["", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n", "-", "--", "–", "—", "?"]
 )
+_NUMBER = re.compile(r"0*([0-9]{1,100})")
 _INVISIBLE = dict.fromkeys([0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF])
 
 
@@ -71,8 +72,8 @@ def natural_key(label: Label) -> tuple[Any, ...]:
     """Sorts numbers first, and P2 before P10."""
     if not isinstance(label, str):
         return 0, label
-    parts = re.split(r"([0-9]{1,100})", label.casefold())
-    return 1, [int(part) if i % 2 else part for i, part in enumerate(parts)], label
+    # Flat text sorts far faster than a list of parts. A number's length stands before its digits.
+    return 1, _NUMBER.sub(lambda number: f"\0{chr(len(number[1]))}{number[1]}", label.casefold()), label
 
 
 def to_labels(
@@ -85,15 +86,14 @@ def to_labels(
         raise DataError(f"The column {column.name!r} holds lists or records. Give one id in each cell.") from error
     plain = [_plain(value) for value in values]
     keys = [key(label) for label in plain]
-    counts = np.bincount(codes + 1, minlength=len(plain) + 1)[1:]
-    uses: Counter[Label] = Counter()
-    for label, count in zip(plain, counts.tolist(), strict=True):
-        uses[label] += count
-    spelling: dict[str, Label] = {}
-    for i in sorted(range(len(plain)), key=lambda i: (-uses[plain[i]], str(plain[i]))):
-        if keys[i] not in empty:
-            spelling.setdefault(keys[i], plain[i])
-    order = sorted(spelling, key=lambda each: natural_key(spelling[each]))
+    spelling = dict(zip(keys, plain, strict=True))
+    if len(spelling) < len(keys):
+        uses: Counter[Label] = Counter()
+        for label, count in zip(plain, np.bincount(codes + 1, minlength=len(plain) + 1)[1:].tolist(), strict=True):
+            uses[label] += count
+        rarest_first = sorted(range(len(plain)), key=lambda i: (-uses[plain[i]], str(plain[i])))[::-1]
+        spelling = {keys[i]: plain[i] for i in rarest_first}
+    order = sorted((each for each in spelling if each not in empty), key=lambda each: natural_key(spelling[each]))
     position = {each: i for i, each in enumerate(order)}
     return np.array([*(position.get(each, -1) for each in keys), -1])[codes], [spelling[each] for each in order]
 

@@ -21,6 +21,8 @@ from torchprog.reading.formats.header import cleaned
 from torchprog.reading.formats.parquet import read_parquet
 from torchprog.reading.formats.workbooks import is_workbook, split_workbook
 
+_WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,17})([.,]0)?")
+
 
 def read_table(
     path: StrPath,
@@ -116,9 +118,8 @@ def _labels(cells: pa.Array) -> pd.Categorical:
     encoded = cells.dictionary_encode()
     texts = encoded.dictionary.to_pylist()
     # pandas writes 1.0 for 1 in a column with an empty cell.
-    whole = [re.fullmatch(r"(0|-?[1-9][0-9]{0,17})([.,]0)?", text) for text in texts]
-    if all(match or fold(text) in EMPTY_WORDS for match, text in zip(whole, texts, strict=True)):
-        texts = [int(match[1]) if match else text for match, text in zip(whole, texts, strict=True)]
+    if all(_WHOLE.fullmatch(text) or fold(text) in EMPTY_WORDS for text in texts):
+        texts = [int(match[1]) if (match := _WHOLE.fullmatch(text)) else text for text in texts]
     codes, values = pd.factorize(np.array(texts, dtype=object))
     rows = np.append(codes, -1)[encoded.indices.fill_null(-1).to_numpy()]
     return pd.Categorical.from_codes(rows, pd.Index(values, dtype=object), validate=False)
