@@ -34,7 +34,7 @@ class Sample(NamedTuple):
     def __str__(self) -> str:
         pairs = (self.failures, self.all_failures), (self.survivors, self.all_survivors)
         failures, survivors = (f"all {of:,}" if used == of else f"{used:,} of {of:,}" for used, of in pairs)
-        return f"It learned from {failures} failures and {survivors} survivors."
+        return f"It learned from {failures} failures" + (f" and {survivors} survivors." if self.all_survivors else ".")
 
 
 def thinned(fleet: TrainingFleet, columns: int, seed: int) -> tuple[Fleet, Sample | None]:
