@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchprog.survival.intervals import log_failing, positive_part
+from torchprog.survival.linear import solve
 
 _MOST_STEPS = 30
 _ROUNDING = 0.01  # Of the lasso's corner.
@@ -98,7 +99,7 @@ def fit_accelerated(
         across = (x.mT * xv[..., None, :]) @ v
         top = torch.cat([(x.mT * xx[..., None, :]) @ x, across], -1)
         information = torch.cat([top, torch.cat([across.mT, (v.mT * vv[..., None, :]) @ v], -1)], -2)
-        step = -torch.linalg.solve(positive_part(information) + precision.diag_embed(), gradient)
+        step = -solve(positive_part(information) + precision.diag_embed(), gradient[..., None])[..., 0]
         if (-(step * gradient).sum(-1) * length).max() < 0.01:
             break
         # No step changes a scale by more than a factor of e.

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchprog.survival.heads import MAX_LOG_HAZARD, Exposure, Heads
 from torchprog.survival.intervals import failing_slopes, positive_part
+from torchprog.survival.linear import solve
 
 _MAX_STEPS = 100
 _WIDEST = 30.0
@@ -39,7 +40,7 @@ def start_heads(heads: Heads, data: Exposure, growth: float = 1) -> None:
     lengths = 0.5 ** torch.arange(0, 12, 1.5, dtype=mode.dtype, device=mode.device)[:, None, None]
     for _ in range(_MAX_STEPS):
         gradient, precision = _derivatives(data, share, mode, scale)
-        covariance = torch.linalg.inv(precision)
+        covariance = solve(precision, torch.ones_like(gradient).diag_embed())
         step = (covariance @ gradient[..., None])[..., 0]
         trials = mode + lengths * step
         likelihood = data._replace(evidence=torch.zeros_like(share)).log_likelihood(trials)
