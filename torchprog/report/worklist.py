@@ -1,5 +1,6 @@
 """The decision, as the report opens with it: the jobs by machine, their reasons, the parts and the saving."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,8 @@ def reasons(table: pd.DataFrame, effects: Floats, levels: Floats, sensors: list[
             why = "age"
         else:
             why = sensors[j] if sensors[j] in alarms else f"{sensors[j]} {'high' if level[j] > 0 else 'low'}"
-        words.append(why + (f", likely {row.mode}" if row.mode != "" and row.chance >= 0.6 else ""))
+        named = row.mode != "" and not re.fullmatch(r"mode_\d+", str(row.mode))  # A number tells a planner nothing.
+        words.append(why + (f", likely {row.mode}" if named and row.chance >= 0.6 else ""))
     return words
 
 
