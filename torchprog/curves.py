@@ -52,12 +52,13 @@ def interpolate(grid: Tensor, values: Tensor, points: Tensor) -> Tensor:
     """Interpolate linearly along the last axis, holding the end values outside the grid. Other axes broadcast."""
     batch = np.broadcast_shapes(grid.shape[:-1], points.shape[:-1])  # Torch's own imports SymPy, which is slow.
     grid, points = grid.expand(*batch, -1).contiguous(), points.expand(*batch, -1).contiguous()
-    right = torch.searchsorted(grid, points, right=True).clamp(1, grid.shape[-1] - 1)
-    low, high = grid.gather(-1, right - 1), grid.gather(-1, right)
-    share = torch.where(points >= high, 1.0, (points - low) / (high - low).clamp_min(1e-300)).clamp(0, 1)
+    right = torch.searchsorted(grid, points, right=True).clamp_(1, grid.shape[-1] - 1)
+    left = right - 1
+    low, high = grid.gather(-1, left), grid.gather(-1, right)
+    share = torch.where(points >= high, 1.0, (points - low) / (high - low).clamp_min(1e-300)).clamp_min(0)
     batch = np.broadcast_shapes(batch, values.shape[:-1])
-    values, right = values.expand(*batch, -1), right.expand(*batch, -1)
-    return torch.lerp(values.gather(-1, right - 1), values.gather(-1, right), share)
+    values, left, right = (each.expand(*batch, -1) for each in (values, left, right))
+    return torch.lerp(values.gather(-1, left), values.gather(-1, right), share)
 
 
 def tail_rate(grid: Tensor, survival: Tensor) -> Tensor:

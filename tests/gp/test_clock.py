@@ -56,7 +56,7 @@ def test_the_m_step_is_dense_regression_and_has_the_marginal_likelihoods_gradien
     x = torch.stack([ONE.expand(4), ONE.new_tensor([-1, -1, 1, 1])], 1)
     times, y = torch.linspace(0.1, 1, 7, dtype=torch.float64), torch.randn(4, 7, dtype=torch.float64)
     data = [signals.candidates(binned(times, row[:, None]), ONE.view(1, 1), 0) for row in y]
-    pairs, projection = (torch.cat([getattr(unit, name)[:, 0, 0] for unit in data]) for name in ("pairs", "projection"))
+    pairs, projection = (torch.stack([unit[field].flatten() for unit in data]) for field in (0, 1))
     sums = torch.einsum("up,ua,ub->pab", pairs, x, x), x.T @ projection, y.square().sum(), 28 * ONE
     surrogate = signals.update(Moments(*(part[None, None, None] for part in sums), (x.T @ x)[None, None]))[1]
 

@@ -29,7 +29,7 @@ _MANY_UNITS = 300  # With fewer, each is predicted often enough for even steps t
 _AT_RISK = 0.9  # The level of survival that sets the stages there.
 _SOON = 0.1  # Of a typical record.
 _LAST_STRETCH = 0.08  # The share of the predictions that are nearest to a limit.
-_PIECE = 256  # Units that one core mixes at a time.
+_PIECE = 128  # Units that one core mixes at a time.
 _TOO_NARROW = 0.95  # A power above this changes a 90% interval's coverage by less than a point and a half.
 
 
@@ -69,11 +69,17 @@ class Pool(NamedTuple):
         nearness = self.nearness(*curves[self.leader])
         weights = nearness @ self.weights if weights is None else weights
         power = nearness @ self.sharpness
+        sharing: dict[int, list[int]] = {}  # Members on one grid are interpolated together.
+        for k, (own, _) in enumerate(curves):
+            sharing.setdefault(next((j for j in sharing if own.is_cpu and own.equal(curves[j][0])), k), []).append(k)
 
         def mixed(units: slice) -> Curve:
-            grid = torch.cat([horizons[units] for horizons, _ in curves], 1).sort(1).values
-            each = torch.stack([survival_at(own[units], survival[units], grid) for own, survival in curves], -1)
-            return on_levels(grid, _sharpen((each * weights[units, None]).sum(-1), power[units]))
+            grid = torch.cat([curves[j][0][units] for j in sharing], 1).sort(1).values
+            total = torch.zeros_like(grid)
+            for j, members in sharing.items():
+                each = survival_at(curves[j][0][units], torch.stack([curves[k][1][units] for k in members]), grid)
+                total += (each * weights[units, members].T[..., None]).sum(0)
+            return on_levels(grid, _sharpen(total, power[units]))
 
         grids, levels = zip(
             *in_parallel(mixed, pieces(len(power), _PIECE if power.is_cpu else len(power))), strict=True

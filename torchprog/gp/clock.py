@@ -19,6 +19,7 @@ from torch.nn.functional import pad
 
 from torchprog.cores import in_parallel, pieces
 from torchprog.gp.bins import Bins, whiten
+from torchprog.gp.clock_curves import CurvePosterior, solve_curves
 from torchprog.gp.clock_layout import blocks, layouts, take
 from torchprog.gp.kernel import ConvolvedKernel
 from torchprog.gp.sparse import invert
@@ -26,6 +27,7 @@ from torchprog.gp.sparse import invert
 _ROUGH = 3e-4  # Relative variance of a coefficient's own noise, which lets a curve bend sharply where the data insist.
 _LEAST_NOISE = 1e-5
 _IN_CACHE = 12_000  # Units times candidates times sets of curves in one piece of an E-step on the CPU.
+_TOGETHER = 160  # Sensors times sets of curves in one piece of an M-step.
 
 
 class Candidates(NamedTuple):
@@ -33,7 +35,7 @@ class Candidates(NamedTuple):
 
     Attributes:
         pairs: The upper triangle of ΦᵀΦ, shape (units, candidates, patterns, pairs).
-        projection: Φᵀy, shape (units, candidates, sensors, functions).
+        projection: Φᵀy, shape (units, candidates, functions, sensors).
         squares: yᵀy, shape (units, sensors).
         readings: The number of bins with readings, shape (units, sensors).
         pattern: That of `Bins`.
@@ -76,8 +78,9 @@ class Tables(NamedTuple):
     """The curves' coefficients over the noise variance, laid out for products with `Candidates`.
 
     Attributes:
-        linear: Shape (curves, members, modes, sensors, functions).
-        quadratic: Shape (entries of the curves' lower triangle, members, modes, sensors, pairs).
+        linear: Shape (curves, members, modes, functions, sensors).
+        quadratic: Shape (entries of the curves' lower triangle, members, modes, sensors, pairs), or summed over the
+            sensors where no unit has a gap.
     """
 
     linear: Tensor
@@ -85,13 +88,19 @@ class Tables(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Sums over units of expected products with x. The first axes are members and modes."""
+    """Sums over units of expected products with x. The first axes are members and modes, and then sensors.
+
+    Where no unit has a gap, one sensor's `pairs` stand for all.
+    """
 
     pairs: Tensor
     projection: Tensor
     squares: Tensor
     readings: Tensor
     second: Tensor
+
+    def for_each_sensor(self) -> "Moments":
+        return self._replace(pairs=self.pairs.expand(-1, -1, self.squares.shape[-1], -1, -1, -1))
 
 
 class ClockSignals(nn.Module):
@@ -136,39 +145,47 @@ class ClockSignals(nn.Module):
 
     def basis(self, fraction: Tensor, axis: int = -1) -> Tensor:
         """The B-splines at fractions of life, along a new axis. Knots are denser towards failure."""
-        functions, s = self.coefficients.shape[-1], fraction.clamp(0, 1)
-        position = (s * (1 + s) / 2 * (functions - 3) + 1).unsqueeze(axis)
-        knots = torch.arange(functions, dtype=s.dtype, device=s.device).view(-1, *[1] * (-1 - axis))
-        near = (position - knots).abs_().neg_().add_(2).clamp_min_(0)
-        inner = (near - 1).clamp_min_(0).pow_(3)
-        return near.pow_(3).sub_(inner, alpha=4).div_(6)
+        functions, s = self.coefficients.shape[-1], fraction.clamp(0, 1).unsqueeze(axis)
+        position = s.addcmul_(s, s).mul_((functions - 3) / 2)
+        first = position.floor().nan_to_num_().clamp_max_(functions - 4)  # Of the four that are not zero.
+        right, left = position.sub_(first), 1 - position
+        shape = [functions if k == axis % s.ndim else size for k, size in enumerate(s.shape)]
+        basis, index = s.new_zeros(shape), first.long()
+        for near, outer, inner in ((left, 0, 2), (right, 3, 1)):
+            square = near.square()
+            cube = (square * near).div_(6)
+            basis.narrow(axis, outer, functions - 3).scatter_(axis, index, cube)
+            basis.narrow(axis, inner, functions - 3).scatter_(axis, index, cube.mul_(3).sub_(square).add_(2 / 3))
+        return basis
 
     def candidates(self, bins: Bins, life: Tensor, wander: float) -> Candidates:
         """Reduce binned readings under lifetimes of shape (units, candidates). `wander` is that of `whiten`."""
         basis = self.basis(bins.times[:, None] / life[..., None].clamp_min(1e-12), axis=-2)
-        entries = (self.triangle[0] * basis.shape[2] + self.triangle[1]).expand(*life.shape, -1)
-        sensors, pairs = len(bins.pattern), []
-        projection, squares = life.new_empty(*life.shape, sensors, basis.shape[2]), life.new_empty(len(life), sensors)
+        entries, parts, order = self.triangle[0] * basis.shape[2] + self.triangle[1], [], []
         for pattern, weight in enumerate(bins.weight.unbind(-1)):
             own = [j for j, each in enumerate(bins.pattern) if each == pattern]
             rows, y = whiten(bins.times, weight, wander, basis.flatten(1, 2), bins.values[..., own].mT)
             x = rows.view_as(basis)
-            pairs.append((x @ x.mT).flatten(2).gather(2, entries))
-            projection[:, :, own], squares[:, own] = (rows @ y.mT).unflatten(1, x.shape[1:3]).mT, y.square().sum(2)
+            projection = (rows @ y.mT).unflatten(1, x.shape[1:3])
+            parts.append((take((x @ x.mT).flatten(2), entries[None]), projection, y.square().sum(2)))
+            order += own
+        pairs, projection, squares = parts[0]
+        if len(parts) > 1:
+            back, columns = torch.tensor(order, device=life.device).argsort(), list(zip(*parts, strict=True))
+            pairs = torch.cat(columns[0], 2)
+            projection, squares = (take(torch.cat(each, -1), back) for each in columns[1:])
         readings = (bins.weight > 0).sum(1).to(life)[:, bins.pattern]
-        return Candidates(torch.stack(pairs, 2), projection, squares, readings, bins.pattern)
+        return Candidates(pairs, projection, squares, readings, bins.pattern)
 
-    def tables(self) -> Tables:
-        """Of the coefficients' posterior mean."""
-        mean = self.coefficients.flatten(-2)
-        first, second = self.crossed // mean.shape[-1], self.crossed % mean.shape[-1]
-        return self._tables((mean[..., first] * mean[..., second]).sum(-3))
-
-    def _tables(self, products: Tensor) -> Tables:
-        """From the coefficients' two `crossed` products, summed. Shape (members, modes, sensors, entries, pairs)."""
-        precision, (p, q) = 1 / self.noise[:, None, :, None], self.triangle
-        quadratic = products.movedim(3, 0) * (precision * torch.where(p == q, 0.5, 1))
-        return Tables((self.coefficients.movedim(3, 0) * precision).contiguous(), quadratic.contiguous())
+    def tables(self, covariance: Tensor | None = None, summed: bool = False) -> Tables:
+        """Of the coefficients' mean, and their `covariance` within each curve. `summed` suits units with no gap."""
+        mean, precision, (p, q) = self.coefficients, 1 / self.noise[:, None, :, None, None], self.triangle
+        linear, sensors = mean * precision, (1, -1) if summed else (-1, 1)
+        second = linear.flatten(-2).unflatten(2, sensors).mT @ mean.flatten(-2).unflatten(2, sensors)
+        if covariance is not None:
+            blocks(second, mean.shape[-2:]).add_((covariance * precision[..., None]).unflatten(2, sensors).sum(3))
+        quadratic = take(second.flatten(-2), self.crossed).sum(-3).mul_(torch.where(p == q, 0.5, 1))
+        return Tables(linear.movedim(3, 0).mT.contiguous(), quadratic.movedim(3, 0).contiguous())
 
     def condition(self, data: Candidates, tables: Tables) -> tuple[Tensor, Tensor, Tensor]:
         """Integrate w out. Each result ends in the axes (members, modes, units, candidates).
@@ -211,8 +228,9 @@ class ClockSignals(nn.Module):
         most = _IN_CACHE // (candidates * self.log_shares.numel()) if self.noise.is_cpu else units
         work = partial(self._sums, group, tables._replace(quadratic=data.pooled(tables.quadratic)))
         pairs, projection, *rest, bound = _summed(in_parallel(work, pieces(units, most)))
-        pairs = pairs[self.unpacked].movedim((0, 1), (-2, -1))[:, :, data.pattern]
-        return Moments(pairs, projection.movedim(0, -2), *rest), bound
+        pairs = pairs[self.unpacked].movedim((0, 1), (-2, -1))
+        pairs = pairs[:, :, data.pattern] if any(data.pattern) else pairs
+        return Moments(pairs, projection.mT.movedim(0, -2), *rest), bound
 
     def _sums(self, group: Group, tables: Tables, units: slice) -> tuple[Tensor, ...]:
         """The moments of some of a group's units, still packed, and their bound."""
@@ -245,56 +263,36 @@ class ClockSignals(nn.Module):
         """The M-step. Returns the tables, a number with the marginal likelihood's gradient, and the divergence."""
         prior_precision, prior_log_det = invert(self.prior())
         with torch.no_grad():
-            # Restandardising w moves its scale in one step, where plain EM would creep (Liu, Rubin and Wu, 1998).
-            change = _standardiser(moments.second)
-            members = list(zip(moments.pairs, moments.projection, change, self.noise, strict=True))
-            solved = in_parallel(lambda member: self._solve(*member, prior_precision), members)
-            self.coefficients, products, own, fit, log_det = map(torch.stack, zip(*solved, strict=True))
+            solve = partial(self._solve, moments, prior_precision)
+            runs = pieces(len(self.noise), _TOGETHER // self.noise.shape[1] // moments.second.shape[1])
+            solved = in_parallel(solve, runs if self.noise.is_cpu else [slice(None)])
+            found = CurvePosterior._make(map(torch.cat, zip(*solved, strict=True)))
+            self.coefficients = mean = found.mean
+            own = (found.covariance + mean[..., None] * mean[..., None, :]).sum(1).mean(0)
             units = moments.second[..., 0, 0].view_as(self.log_shares) + 1
             self.log_shares = (units / units.sum(-1, keepdim=True)).log()
-            residual = moments.squares.sum(1) + fit
+            residual = (moments.squares + found.fit).sum(1)
             self.noise = ((residual + 0.01) / (moments.readings.sum(1) + 0.1)).clamp_min(_LEAST_NOISE)
         # By Fisher's identity, the marginal likelihood has the gradient of the expected log prior.
-        surprise = ((prior_precision * own.mean(0)).sum((-2, -1)) + prior_log_det).sum() / 2
-        divergence = surprise.detach() + (log_det.mean(0).sum() - self.coefficients[0].numel()) / 2
-        return self._tables(products), -surprise, divergence
+        surprise = ((prior_precision * own).sum((-2, -1)) + mean.shape[1] * prior_log_det).sum() / 2
+        divergence = surprise.detach() + (found.log_det.mean(0).sum() - mean[0].numel()) / 2
+        return self.tables(found.covariance, summed=moments.pairs.shape[2] == 1), -surprise, divergence
 
-    def _solve(
-        self, pairs: Tensor, projection: Tensor, change: Tensor, noise: Tensor, prior: Tensor
-    ) -> tuple[Tensor, ...]:
-        """One member's posterior, from its moments and the prior precision.
-
-        Returns:
-            The mean; the products for `_tables`; the second moments within each curve; each sensor's expected squared
-            residuals less yᵀy; and the log determinant of the precision.
-        """
-        shape, projection = projection.shape[-2:], (change[:, None] @ projection).flatten(-2)
+    def _solve(self, moments: Moments, prior: Tensor, members: slice) -> CurvePosterior:
+        """Restandardising w moves its scale in one step, where plain EM would creep (Liu, Rubin and Wu, 1998)."""
+        root, pairs = _spread(moments.second[members])[:, :, None], moments.pairs[members]
+        change = torch.linalg.solve_triangular(root, torch.eye(root.shape[-1]).to(root), upper=False)
         for _ in range(2):  # On both sides of these symmetric matrices.
-            pairs = (pairs.flatten(1, 3) @ change.mT).view(pairs.shape).mT
-        gram = take(pairs.flatten(2), self.square)
-        precision = gram / noise[:, None, None]
-        blocks(precision, shape).add_(prior)
-        root = torch.linalg.cholesky_ex(precision, upper=True).L
-        second = torch.cholesky_inverse(root, upper=True).mT
-        mean = (second @ (projection / noise[:, None])[..., None])[..., 0]
-        second.addcmul_(mean[..., None], mean[..., None, :])
-        fit = torch.linalg.vecdot(gram.flatten(2), second.flatten(2)) - 2 * torch.linalg.vecdot(mean, projection)
-        return (
-            mean.unflatten(-1, shape),
-            take(second.flatten(2), self.crossed).sum(2),
-            blocks(second, shape),
-            fit.sum(0),
-            2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1),
-        )
+            pairs = (pairs.flatten(2, 4) @ change[:, :, 0].mT).view(pairs.shape).mT
+        gram, start = take(pairs.flatten(3), self.square), root.mT @ self.coefficients[members]
+        return solve_curves(gram, change @ moments.projection[members], self.noise[members], prior, start)
 
 
 def _summed(parts: Sequence[Sequence[Tensor]]) -> list[Tensor]:
     return [reduce(torch.add, each) for each in zip(*parts, strict=True)]
 
 
-def _standardiser(second: Tensor) -> Tensor:
-    """The linear map of x that gives w zero mean and unit covariance, from the sum of x xᵀ and one imagined unit."""
-    identity = torch.eye(second.shape[-1], dtype=second.dtype, device=second.device)
-    second = second + identity
-    root = torch.linalg.cholesky_ex(second / second[..., :1, :1]).L
-    return torch.linalg.solve_triangular(root, identity.expand_as(root), upper=False)
+def _spread(second: Tensor) -> Tensor:
+    """The linear map that makes x of a standard w, from the sum of x xᵀ and one imagined unit."""
+    second = second + torch.eye(second.shape[-1], dtype=second.dtype, device=second.device)
+    return torch.linalg.cholesky_ex(second / second[..., :1, :1]).L

@@ -17,20 +17,27 @@ class LifetimeLikelihood(NamedTuple):
         signals: The fitted model.
         tables: Its tables.
         complete: Their quadratic one, pooled for units with no empty cell.
+        members: The members that the tables are of.
     """
 
     signals: ClockSignals
     tables: Tables
     complete: Tensor
+    members: slice | list[int] = slice(None)
 
     @classmethod
     def of(cls, signals: ClockSignals) -> "LifetimeLikelihood":
         tables = signals.tables()
         return cls(signals, tables, tables.quadratic.sum(-2, keepdim=True))
 
+    def among(self, members: list[int]) -> "LifetimeLikelihood":
+        """The same under some of all the members."""
+        tables = Tables._make(each[:, members] for each in self.tables)
+        return LifetimeLikelihood(self.signals, tables, self.complete[:, members], members)
+
     def __call__(self, data: Candidates) -> Tensor:
         """Shape (units, members, modes, candidates), summed over each mode's variants."""
-        shares, last = self.signals.log_shares, [-2, -1]
+        shares, last = self.signals.log_shares[self.members], [-2, -1]
         quadratic = data.pooled(self.tables.quadratic) if any(data.pattern) else self.complete
         linear, triangle = (
             torch.tensordot(table, part, (last, last)).unflatten(2, shares.shape[1:])
@@ -45,5 +52,5 @@ class LifetimeLikelihood(NamedTuple):
             for i, factor in enumerate(rows[k][:k] / pivot):
                 rows[i].addcmul_(factor, rows[k][: i + 1], value=-1)
         misfit = determinant.log_().add_(rows[0][0]).sub_(linear[0], alpha=2)
-        misfit += self.signals.constant(data).T[:, None, None, :, None]
+        misfit += self.signals.constant(data).T[self.members, None, None, :, None]
         return torch.add(shares[..., None, None], misfit, alpha=-0.5).logsumexp(2).movedim(2, 0)

@@ -72,10 +72,12 @@ def moments(summaries: Floats) -> tuple[Floats, Floats]:
 
 def fill_silent(summaries: Floats, mean: Floats, covariance: Floats) -> Floats:
     """Estimate the summaries of silent sensors from those of the others, which would otherwise look healthier."""
+    if not len(some := np.flatnonzero(np.isnan(summaries[:, 0]).any(1))):
+        return summaries
     centred = summaries - mean
-    patterns, which = np.unique(np.isnan(summaries[:, 0]), axis=0, return_inverse=True)
-    for k in np.flatnonzero(patterns.any(1)):
-        rows, silent = which == k, patterns[k]
+    patterns, which = np.unique(np.isnan(summaries[some, 0]), axis=0, return_inverse=True)
+    for k, silent in enumerate(patterns):
+        rows = some[which == k]
         across, within = (covariance[:, ~silent][:, :, each] for each in (silent, ~silent))
         slopes = np.linalg.solve(within + (0.02 * within + 1e-9) * np.eye(within.shape[-1]), across)
         part = centred[rows]

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
 
 from torchprog.arrays import Floats, Integers, Mask
 from torchprog.cores import in_parallel
@@ -68,7 +68,7 @@ def fit_trees(x: Floats, events: Floats, expected: Floats, usable: Mask, seed: i
     steps, tried = np.arange(events.shape[1]), min(len(levels), max(_LEAST_TRIED, len(levels) // 3))
     near = np.exp(-0.5 * (steps[:, None] - steps) ** 2 / 0.7**2)
     near /= near.sum(0)
-    folds = [tuple((levels[:, rows], events[rows], expected[rows]) for rows in (own, ~own)) for own in usable]
+    folds = [tuple((levels.compress(rows, 1), events[rows], expected[rows]) for rows in (own, ~own)) for own in usable]
 
     def boost(fold: Sequence[Rows], band: Floats, chosen: Integers, by_kind: bool) -> tuple[Tree, Floats]:
         """Add a tree to one fold. Gives it, and its gain in each step on the rows that were left out."""
@@ -77,10 +77,11 @@ def fit_trees(x: Floats, events: Floats, expected: Floats, usable: Mask, seed: i
         feature = chosen[feature]
         members = csr_array((np.ones(len(leaf)), leaf, np.arange(len(leaf) + 1)), (len(leaf), 2**_DEPTH)).T
         value = _RATE * np.log((members @ seen @ near + _PRIOR_EVENTS) / (members @ due @ near + _PRIOR_EVENTS))
-        due *= np.exp(value)[leaf]
+        due *= np.exp(value).take(leaf, 0)
         leaf = _descend(others, feature, level)
-        gain = (other_seen * value[leaf] - other_due * np.expm1(value)[leaf]).sum(0)
-        other_due *= np.exp(value)[leaf]
+        rise = other_due * np.expm1(value).take(leaf, 0)
+        gain = (other_seen * value.take(leaf, 0) - rise).sum(0)
+        other_due += rise
         return (feature, cuts[feature, level], value), gain
 
     grown: list[list[Tree]] = []
@@ -124,15 +125,14 @@ def _grow(levels: np.ndarray, events: Floats, expected: Floats, by_first: bool) 
     Returns:
         Each inner node's feature and level, and each row's leaf.
     """
-    rows, node, features, thresholds = np.arange(len(events)), np.zeros(len(events), np.int64), [], []
+    node, features, thresholds = np.zeros(len(events), np.int64), [], []
     sums = _histograms(levels, node, events, expected, 1)
     for depth in range(_DEPTH):
         if depth:  # Only the smaller child is summed. The other is what is left of their parent.
-            smaller = np.bincount(node, minlength=2**depth).reshape(-1, 2).argmin(1)
-            own = np.flatnonzero(node % 2 == smaller[node // 2])
-            part = _histograms(levels.take(own, 1), node[own] // 2, events[own], expected[own], len(smaller))
-            is_smaller = (np.arange(2) == smaller[:, None])[..., None, None]
-            sums = np.where(is_smaller, part[:, :, None], (sums - part).clip(0)[:, :, None])
+            smaller = np.arange(2) == np.bincount(node, minlength=2**depth).reshape(-1, 2).argmin(1)[:, None]
+            own = np.flatnonzero(smaller.take(node))
+            part = _histograms(levels.take(own, 1), node[own] >> 1, events[own], expected[own], len(smaller))
+            sums = np.where(smaller[..., None, None], part[:, :, None], (sums - part).clip(0)[:, :, None])
             sums = sums.reshape(2, 2**depth, len(levels), _LEVELS)
         left = sums.cumsum(-1)
         whole = left[..., -1:]
@@ -141,7 +141,7 @@ def _grow(levels: np.ndarray, events: Floats, expected: Floats, by_first: bool) 
         level[gain.max(1) < _LEAST_GAIN] = _LEVELS - 1
         if by_first and not depth:
             feature[0] = level[0] = 0
-        node = 2 * node + (levels[feature[node], rows] > level[node])
+        node = 2 * node + _goes_right(levels, feature, level, node)
         features.append(feature)
         thresholds.append(level)
     return np.concatenate(features), np.concatenate(thresholds), node
@@ -149,18 +149,25 @@ def _grow(levels: np.ndarray, events: Floats, expected: Floats, by_first: bool) 
 
 def _histograms(levels: np.ndarray, node: Integers, events: Floats, expected: Floats, nodes: int) -> Floats:
     """The events and the expected ones at each level, shape (2, nodes, features, levels)."""
-    cells, failing, size = node * _LEVELS + levels, np.flatnonzero(events), nodes * _LEVELS
-    seen = events[failing]
-    sums = [[np.bincount(each[failing], seen, size), np.bincount(each, expected, size)] for each in cells]
-    return np.reshape(sums, (len(levels), 2, nodes, _LEVELS)).transpose(1, 2, 0, 3)
+    (features, rows), first = levels.shape, (_LEVELS * np.arange(len(levels), dtype=np.int32))[:, None]
+    cells = np.add((levels + first).T, (node * (features * _LEVELS)).astype(np.int32)[:, None], order="C")
+    starts = np.arange(0, cells.size + 1, features, dtype=np.int32)
+    # Unlike `bincount`, a sparse product leaves the interpreter's lock to the other folds.
+    members = csc_array((np.ones(cells.size), cells.ravel(), starts), (nodes * features * _LEVELS, rows))
+    return (members @ np.column_stack([events, expected])).T.reshape(2, nodes, features, _LEVELS)
 
 
 def _descend(levels: np.ndarray, feature: Integers, level: Integers) -> Integers:
-    rows = np.arange(levels.shape[1])
-    node = np.zeros_like(rows)
+    node = np.zeros(levels.shape[1], np.int64)
     for _ in range(_DEPTH):
-        node = 2 * node + 1 + (levels[feature[node], rows] > level[node])
+        node = 2 * node + 1 + _goes_right(levels, feature, level, node)
     return node - len(feature)
+
+
+def _goes_right(levels: np.ndarray, feature: Integers, level: Integers, node: Integers) -> Mask:
+    cells = (feature * len(node)).take(node)
+    cells += np.arange(len(node))
+    return levels.take(cells) > level.astype(levels.dtype).take(node)
 
 
 def _evidence(events: Floats, expected: Floats) -> Floats:

@@ -129,7 +129,7 @@ class SignalStage(Stage):
         (-log_evidence).backward()
         with torch.no_grad():
             moments, bound = self.signals.expect(batch.data, curves)
-            *moments, bound = self.total(*moments, bound)
+            *moments, bound = self.total(*map(Tensor.expand_as, moments, self.moments.buffers()), bound)
             for running, new in zip(self.moments.buffers(), moments, strict=True):
                 running.lerp_(batch.scale * new, 0.6 * self.pace if self.noisy else 1)
         self.descend((divergence - batch.scale * bound) / self.records)

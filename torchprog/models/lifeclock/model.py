@@ -20,7 +20,7 @@ from torchprog.models.joint.model import JointModel, allowed_modes
 from torchprog.models.joint.modes import Assignment, Modes, check_modes, split_modes
 from torchprog.models.lifeclock.intake import Intake, choose_intake
 from torchprog.models.lifeclock.outofbag import bootstrap, fit_trust, out_of_bag
-from torchprog.models.lifeclock.parts import SURPRISE, UNITS_PER_CALL, LifeClockParts, surprise_in
+from torchprog.models.lifeclock.parts import CANDIDATES, SURPRISE, UNITS_PER_CALL, LifeClockParts, surprise_in
 from torchprog.models.lifeclock.pilot import Pilot
 from torchprog.survival.baseline import BASELINES, Baseline, BaselineName
 from torchprog.survival.heads import CoxHead, Exposure, Heads
@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     import lightning as L
 
 _BEYOND_CHANCE = 2.0  # Standard errors.
+_FEW_UNITS = 200  # With more, bootstrap members differ so little that fewer will do.
 
 
 @dataclass(kw_only=True, eq=False)
@@ -48,7 +49,7 @@ class LifeClock(JointModel):
         rank: The number of ways in which a unit's curves may differ from its mode's.
         functions: The number of B-splines in a curve.
         variants: The number of sets of curves in each mode. By default two, and one where a mode has few failures.
-        members: The size of the bootstrap ensemble. By default nine, and three in a large fleet.
+        members: The size of the bootstrap ensemble. By default nine, six above 200 units, and three above 512.
 
     Attributes:
         calibration: After a fit, how it did on held-out training units.
@@ -85,7 +86,8 @@ class LifeClock(JointModel):
 
     def _choose_sizes(self, units: int, many_failures: bool) -> dict[str, Any]:
         return {
-            "members": self.members or (9 if units <= BATCH_UNITS else 3),
+            "members": self.members or (9 if units <= _FEW_UNITS else 6 if units <= BATCH_UNITS else 3),
+            "candidates": CANDIDATES,
             "variants": self.variants or (2 if many_failures else 1),
         }
 
@@ -96,10 +98,11 @@ class LifeClock(JointModel):
         return self._assemble(heads, intake, self._sizes["members"], self._sizes["variants"])
 
     def _assemble(self, heads: Heads, intake: Intake, members: int, variants: int) -> LifeClockParts:
-        sizes = members, len(self.mode_labels), variants, len(intake.sensors), self.rank, self.functions
+        shape = members, len(self.mode_labels), variants, len(intake.sensors), self.rank, self.functions
         with isolated(self.seed):
-            signals = ClockSignals(*sizes, heads.cox.origin)
-        return LifeClockParts(signals, heads, intake, self._sizes.get("surprise", SURPRISE))
+            signals = ClockSignals(*shape, heads.cox.origin)
+        sizes = {"surprise": SURPRISE, "candidates": (24, 24)} | self._sizes  # Formats 1 and 2 have neither.
+        return LifeClockParts(signals, heads, intake, sizes["surprise"], sizes["candidates"])
 
     def _train(
         self, fleet: TrainingFleet, guess: Tensor, trainer: "L.Trainer | None", earlier: LifeClockParts | None
@@ -128,7 +131,8 @@ class LifeClock(JointModel):
             return parts.groups(fleet.select(index), modes[index], weight[index])
 
         def start(index: Integers) -> Moments:
-            return parts.signals.expect(groups(index, split), parts.signals.tables())[0]
+            moments = parts.signals.expect(groups(index, split), parts.signals.tables())[0]
+            return moments if len(index) == len(fleet) else moments.for_each_sensor()  # The others may have gaps.
 
         fit_signals(parts, start, groups, fleet, trainer, self.seed)
 

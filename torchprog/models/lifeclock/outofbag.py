@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprog.arrays import Floats, Integers
+from torchprog.arrays import Floats
 from torchprog.calibration.heldout import HeldOut, assign_folds, group_codes
 from torchprog.data.fleet import Fleet
 from torchprog.models.lifeclock.parts import POWERS, Evidence, LifeClockParts
@@ -31,13 +31,11 @@ def bootstrap(fleet: TrainingFleet, members: int, seed: int) -> Floats:
 
 def out_of_bag(parts: LifeClockParts, running: Fleet, weight: Floats, seed: int) -> tuple[Tensor, Tensor]:
     """Horizons, and survival under each power (powers, predictions, grid), from members that never saw the unit."""
-    left_out = parts.span.new_tensor(weight == 0).topk(int((weight[0] == 0).sum())).indices[..., None, None]
 
-    def read(evidence: Evidence, index: Integers) -> tuple[Tensor, Tensor]:
-        evidence = evidence._replace(log_likelihood=evidence.log_likelihood.take_along_dim(left_out[index], 1))
+    def read(evidence: Evidence) -> tuple[Tensor, Tensor]:
         return evidence.horizons, torch.stack([evidence.beyond(power).sum(2).mean(1) for power in POWERS], 1)
 
-    grid, survival = parts.from_evidence(running, seed, read)
+    grid, survival = parts.from_evidence(running, seed, read, weight == 0)
     return grid, survival.transpose(0, 1)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprog.arrays import Integers
+from torchprog.arrays import Mask
 from torchprog.cores import in_parallel, pieces
 from torchprog.curves import Curves, Draws, Signals, interpolate, place_horizons, survival_at
 from torchprog.data.fleet import Fleet
@@ -27,10 +27,10 @@ from torchprog.training.stream import TrainingFleet
 POWERS = (2.0, 1.0, 0.5, 0.25, 0.125, 1 / 16, 1 / 32, 1 / 128, 1 / 512, 0.0)
 UNITS_PER_CALL = 1024
 SURPRISE = 0.005  # Prior probability of a lifetime that the head does not foresee.
+CANDIDATES = (16, 18)  # Lifetimes in the first pass, and added where it finds the posterior.
 
-_ROUGH, _FINE = 24, 24  # Candidate lifetimes in the first pass, and added where it finds the posterior.
 _WITHIN = 16  # Candidate lifetimes in the interval before the inspection that found a failure.
-_PIECE = 64  # Units that one core takes at a time.
+_PIECE = 128  # Units that one core takes at a time.
 _HEAD_DRAWS = 32
 _FORECAST_DRAWS = 96
 _GOLDEN = 0.6180339887  # Its multiples fill the unit interval evenly, in no order.
@@ -56,7 +56,7 @@ class Evidence(NamedTuple):
         return _beyond(self.log_prior + power * self.log_likelihood, self.horizons, self.log_tail)
 
 
-Reader = Callable[[Evidence, Integers], Sequence[Tensor]]  # From some units and their positions, tensors over them.
+Reader = Callable[[Evidence], Sequence[Tensor]]  # Makes tensors whose first axis is the units.
 
 
 class LifeClockParts(Parts):
@@ -72,8 +72,11 @@ class LifeClockParts(Parts):
     density: Tensor
     trust: Tensor
 
-    def __init__(self, signals: ClockSignals, heads: Heads, intake: Intake, surprise: float) -> None:
+    def __init__(
+        self, signals: ClockSignals, heads: Heads, intake: Intake, surprise: float, counts: Sequence[int] = CANDIDATES
+    ) -> None:
         super().__init__()
+        self._rough, self._fine = counts
         self.signals, self.heads, self.intake, self.surprise = signals, heads, intake, surprise
         self.register_buffer("span", signals.noise.new_ones(()))
         self.register_buffer("density", signals.noise.new_ones(()))
@@ -127,22 +130,28 @@ class LifeClockParts(Parts):
                 groups.append(Group(self._candidates(part)(life), log_prior, weight[index].to(life)))
         return groups
 
-    def from_evidence(self, fleet: Fleet, seed: int, read: Reader) -> list[Tensor]:
-        """What `read` makes of the units' evidence. Those with gaps cost more, and are taken apart from the rest."""
-        fleet = self.intake.apply(fleet)
-        runs, gaps = [np.arange(len(fleet))], has_gaps(fleet)
-        if self.span.is_cpu and len(fleet):
-            kinds = [own for own in (np.flatnonzero(gaps), np.flatnonzero(~gaps)) if len(own)]
-            runs = [own[piece] for own in kinds for piece in pieces(len(own), _PIECE)]
-        parts = in_parallel(lambda index: read(self._evidence(fleet.select(index), seed), index), runs)
-        back = torch.as_tensor(np.argsort(np.concatenate(runs)), device=self.span.device)
+    def from_evidence(self, fleet: Fleet, seed: int, read: Reader, members: Mask | None = None) -> list[Tensor]:
+        """What `read` makes of the units' evidence. Those with gaps cost more, and are taken apart from the rest.
+
+        `members`, of shape (units, members), asks only some of them, equally many for each unit.
+        """
+        fleet, whole = self.intake.apply(fleet), self._likelihood
+        runs, kind = [(np.arange(len(fleet)), whole)], has_gaps(fleet) & self.span.is_cpu
+        if len(fleet):
+            kind = np.unique(kind if members is None else np.c_[members, kind], return_inverse=True, axis=0)[1]
+            runs = []
+            for own in (np.flatnonzero(kind == k) for k in range(kind.max() + 1)):
+                asked = whole if members is None else whole.among(np.flatnonzero(members[own[0]]).tolist())
+                runs += [(own[piece], asked) for piece in pieces(len(own), _PIECE if self.span.is_cpu else len(own))]
+        parts = in_parallel(lambda run: read(self._evidence(fleet.select(run[0]), seed, run[1])), runs)
+        back = torch.as_tensor(np.argsort(np.concatenate([index for index, _ in runs])), device=self.span.device)
         return [torch.cat(each)[back] for each in zip(*parts, strict=True)]
 
     def evidence(self, fleet: Fleet, seed: int) -> Evidence:
         """Of every unit."""
-        return Evidence(*self.from_evidence(fleet, seed, lambda evidence, _: evidence))
+        return Evidence(*self.from_evidence(fleet, seed, lambda evidence: evidence))
 
-    def _evidence(self, fleet: Fleet, seed: int) -> Evidence:
+    def _evidence(self, fleet: Fleet, seed: int, likelihood: LifetimeLikelihood) -> Evidence:
         """Evaluate a wide grid of lifetimes, then a second one where the first finds the posterior."""
         candidates, lifetimes = self._candidates(fleet), self._lifetimes(fleet, seed)
         age = self.span.new_tensor(fleet.age)[:, None]
@@ -151,18 +160,18 @@ class LifeClockParts(Parts):
             life = age + horizons
             log_prior = self._log_prior(lifetimes, life)
             log_tail = self._log_tail(fleet, seed, life, log_prior)
-            return Evidence(horizons, self._likelihood(candidates(life)), log_prior, log_tail)
+            return Evidence(horizons, likelihood(candidates(life)), log_prior, log_tail)
 
-        rough = evaluate(self._rough_horizons(_ROUGH).expand(len(fleet), -1))
+        rough = evaluate(self._rough_horizons(self._rough).expand(len(fleet), -1))
         beyond = (rough.beyond(1.0) + rough.beyond(0.1)).mean(1).sum(1, keepdim=True) / 2
-        fine = evaluate(place_horizons(rough.horizons[:, 1:], beyond[..., 1:], beyond[..., 0], _FINE + 1)[:, 1:])
+        fine = evaluate(place_horizons(rough.horizons[:, 1:], beyond[..., 1:], beyond[..., 0], self._fine + 1)[:, 1:])
         horizons, order = torch.cat([rough.horizons, fine.horizons], -1).sort(-1)
         pairs = (torch.cat(pair, -1) for pair in zip(rough[1:3], fine[1:3], strict=True))
         log_likelihood, log_prior = (part.gather(-1, order[:, None, None].expand_as(part)) for part in pairs)
         return Evidence(horizons, log_likelihood, log_prior, rough.log_tail)
 
     def curves(self, fleet: Fleet, seed: int) -> Curves:
-        grid, beyond = self.from_evidence(fleet, seed, lambda own, _: (own.horizons, self._trusted(own).mean(1)))
+        grid, beyond = self.from_evidence(fleet, seed, lambda own: (own.horizons, self._trusted(own).mean(1)))
         return Curves(grid, beyond / beyond[..., :1], beyond[..., 0] / beyond[..., 0].sum(-1, keepdim=True))
 
     def draws(self, fleet: Fleet, horizons: Tensor, seed: int) -> Draws:

@@ -8,16 +8,17 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
-from torchprog.models.stack.learner import Examples
+from torchprog.models.stack.examples import Examples
 from torchprog.models.stack.perceptrons import LAYERS, outputs, position
 from torchprog.survival.intervals import log_failing
 from torchprog.training.loop import TrainingModule
 
 _WIDTH = 32
-_BATCH = 96
-_STEPS = (200, 600)  # One for every eight examples, within these bounds.
+_BATCH = 128
+_STEPS = (150, 250)  # One for every sixteen examples, within these bounds.
 _EPOCH = 50  # Steps.
-_PEAK_RATE = 0.015
+_PEAK_RATE = 0.025
+_BETAS = (0.85, 0.95)  # With a longer memory, a network may diverge at the peak.
 _DECAY = 0.1
 _SPARSITIES = (0.5, 0.8, 1.3)  # Of the group lasso on the inputs. Each fold has one network for each.
 
@@ -46,8 +47,9 @@ class EnsembleTraining(TrainingModule):
             draw = torch.randn(len(fold), *sizes[k : k + 2], generator=random, dtype=inputs.dtype)
             self.weights[f"weight{k}"] = gain / math.sqrt(sizes[k]) * draw
             self.weights[f"bias{k}"] = inputs.new_zeros(len(fold), 1, sizes[k + 1])
-        self.steps, self.units = int(np.clip(len(examples.rul) // 8, *_STEPS)), len(np.unique(examples.unit))
-        rows = torch.multinomial(inputs.new_tensor(examples.usable)[fold], self.steps * _BATCH, True, generator=random)
+        self.steps, self.units = int(np.clip(len(examples.rul) // 16, *_STEPS)), len(np.unique(examples.unit))
+        usable = [torch.from_numpy(np.flatnonzero(examples.usable[k])) for k in fold]
+        rows = torch.stack([own[torch.randint(len(own), (self.steps * _BATCH,), generator=random)] for own in usable])
         outcomes = inputs.new_tensor(np.column_stack([examples.bounds, examples.failed]))
         lasso = inputs.new_tensor(_SPARSITIES).repeat(len(inputs))[:, None, None].repeat(1, sizes[0], 1) / self.units
         lasso[:, 0] = 0  # Age, the first input, is free.
@@ -66,7 +68,7 @@ class EnsembleTraining(TrainingModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         weights, biases = ([self.weights[f"{kind}{k}"] for k in range(LAYERS)] for kind in ("weight", "bias"))
         groups: Any = [{"params": weights, "weight_decay": 2 * _DECAY / self.units}, {"params": biases}]
-        return torch.optim.Adam(groups, fused=True)
+        return torch.optim.Adam(groups, betas=_BETAS, fused=True)
 
     def training_step(self, batch: int, _: int) -> Tensor:
         shares = self.trainer.world_size * self.trainer.accumulate_grad_batches

@@ -20,7 +20,7 @@ GRID = 200
 
 @dataclass(kw_only=True, eq=False)
 class Folded(Model):
-    """A subclass fits a learner to each row of `_usable_rows`, and combines them in `_predict`."""
+    """A subclass fits a learner to each row of `usable_rows`, and combines them in `_predict`."""
 
     seed: int = 0
 
@@ -46,17 +46,21 @@ class Folded(Model):
         if kept and kept.answers(positions, running.age / self.schema.time_scale):
             grid, survival = kept.curve
         else:
-            grid, survival = self._predict(self.standardise(running), self._left_out(fleet, positions).astype(float))
+            share = left_out(fleet, positions, self.seed).astype(float)
+            grid, survival = self._predict(self.standardise(running), share)
         return grid * self.schema.time_scale, survival
 
-    def _left_out(self, fleet: Fleet, index: Integers) -> Mask:
-        return assign_folds(fleet, FOLDS, self.seed)[index] == np.arange(FOLDS)[:, None]
 
-    def _usable_rows(self, fleet: Fleet, index: Integers) -> Mask:
-        """Whether each fold's learner may learn from rows of the units at `index`. Shape (folds, rows)."""
-        usable = ~self._left_out(fleet, index)
-        usable[~usable.any(1)] = True
-        return usable
+def left_out(fleet: Fleet, index: Integers, seed: int) -> Mask:
+    """Whether each fold holds the units at `index` out. Shape (folds, rows)."""
+    return assign_folds(fleet, FOLDS, seed)[index] == np.arange(FOLDS)[:, None]
+
+
+def usable_rows(fleet: Fleet, index: Integers, seed: int) -> Mask:
+    """Whether each fold's learner may learn from rows of the units at `index`. Shape (folds, rows)."""
+    usable = ~left_out(fleet, index, seed)
+    usable[~usable.any(1)] = True
+    return usable
 
 
 def horizon_grid(shortest: float, longest: float) -> torch.Tensor:

@@ -1,16 +1,24 @@
 """A quantile forest (Meinshausen, 2006) for censored remaining lives."""
 
+from typing import TYPE_CHECKING, Any
+
 import numpy as np
 import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
 from torchprog.arrays import Floats, Integers
-from torchprog.cores import jobs
+from torchprog.cores import in_parallel
+from torchprog.models.stack.examples import Examples
 from torchprog.models.stack.folded import FOLDS, GRID
-from torchprog.models.stack.learner import Examples, HistoryLearner
+from torchprog.models.stack.history import View
+from torchprog.models.stack.learner import HistoryLearner
+
+if TYPE_CHECKING:
+    import lightning as L
 
 _TREES = 30  # In each fold.
+_TO_SPLIT = (2000, 0.25)  # The least number and share of its examples that set a tree's splits. All fill its leaves.
 _PRIOR_SHARE = 0.002  # Of the weight at risk, given to the hazard from age alone, which carries on where examples end.
 _LEAF = (8, 25)  # Examples of average weight in a leaf: one in 250, or a third of a unit's, within these bounds.
 
@@ -22,37 +30,41 @@ class Forest(HistoryLearner):
         seed: Makes the fit repeatable.
     """
 
-    def _fit_folds(self, examples: Examples) -> dict[str, Tensor]:
-        from sklearn.ensemble import ExtraTreesRegressor
+    def _fit_folds(self, examples: Examples, trainer: "L.Trainer | None") -> dict[str, Tensor]:
+        from sklearn.tree import ExtraTreeRegressor
 
-        target, weight = self._targets(examples)
-        step = np.searchsorted(self._grid.numpy(), examples.rul).clip(1, GRID - 1)
-        outcome = np.where(examples.failed, step, GRID + step)
-        parts: dict[str, list] = {name: [] for name in ("root", "feature", "threshold", "child", "size", "outcome")}
-        first, count = 0, len(target)
+        (target, weight), features = self._targets(examples), examples.view.features
+        step = np.searchsorted(self._history.grid.numpy(), examples.rul).clip(1, GRID - 1)
+        outcome, count = np.where(examples.failed, step, GRID + step), len(target)
         leaf_size = np.clip(max(count / 250, count / len(np.unique(examples.unit)) / 3), *_LEAF)
-        for fold, (features, rows) in enumerate(zip(examples.features, examples.usable, strict=True)):
-            seed, own = (self.seed * FOLDS + fold) % 2**32, np.asfortranarray(features[rows])
-            trees = ExtraTreesRegressor(
-                _TREES,
-                min_samples_leaf=4,
-                min_weight_fraction_leaf=min(0.05, leaf_size / rows.sum()),
+        columns = [np.asfortranarray(each) for each in features]
+
+        def grow(number: int) -> tuple[Any, Integers, Integers]:
+            """A tree's nodes, and its fold's examples with the leaf of each."""
+            fold, random = number // _TREES, np.random.default_rng([self.seed, 9, number])
+            rows = np.flatnonzero(examples.usable[fold])
+            chosen = np.zeros(count)
+            chosen[random.permutation(rows)[: max(_TO_SPLIT[0], round(_TO_SPLIT[1] * len(rows)))]] = 1
+            tree = ExtraTreeRegressor(
+                min_samples_leaf=round(4 * chosen.sum() / len(rows)),
+                min_weight_fraction_leaf=min(0.05, leaf_size / len(rows)),
                 max_features=0.33,
-                random_state=seed,
-                n_jobs=jobs(),
-            )
-            trees.fit(own, target[rows], weight[rows])
-            for tree, leaf in zip(trees.estimators_, trees.apply(features[rows]).T, strict=True):
-                nodes = tree.tree_
-                # A leaf is its own child, so that all units can take the same number of steps.
-                child = np.column_stack([nodes.children_left, nodes.children_right])
-                parts["child"].append(first + np.where(child < 0, np.arange(len(child))[:, None], child))
-                parts["root"].append([first])
-                parts["feature"].append(nodes.feature.clip(0))
-                parts["threshold"].append(nodes.threshold)
-                parts["size"].append(np.bincount(leaf, minlength=len(child)))
-                parts["outcome"].append(outcome[rows][np.argsort(leaf, kind="stable")])
-                first += len(child)
+                random_state=random.integers(2**31),
+            ).fit(columns[fold], target, weight * chosen, check_input=False)
+            return tree.tree_, rows, tree.apply(features[fold], check_input=False)[rows]
+
+        parts: dict[str, list] = {name: [] for name in ("root", "feature", "threshold", "child", "size", "outcome")}
+        first = 0
+        for nodes, rows, leaf in in_parallel(grow, range(FOLDS * _TREES)):
+            # A leaf is its own child, so that all units can take the same number of steps.
+            child = np.column_stack([nodes.children_left, nodes.children_right])
+            parts["child"].append(first + np.where(child < 0, np.arange(len(child))[:, None], child))
+            parts["root"].append([first])
+            parts["feature"].append(nodes.feature.clip(0))
+            parts["threshold"].append(nodes.threshold)
+            parts["size"].append(np.bincount(leaf, minlength=len(child)))
+            parts["outcome"].append(outcome[rows][np.argsort(leaf.astype(np.uint16), kind="stable")])
+            first += len(child)
         kinds = {"threshold": torch.float32, "outcome": torch.int16}
         return {
             name: torch.from_numpy(np.concatenate(each)).to(kinds.get(name, torch.int32))
@@ -69,7 +81,7 @@ class Forest(HistoryLearner):
         target, weight, censored = np.sqrt(examples.rul), np.ones(len(examples.rul)), ~examples.failed
         if censored.any():
             ages, which = np.unique((examples.age[censored] * 97.3).round() / 97.3, return_inverse=True)
-            grid, mass = self._grid.numpy(), -np.diff(self._prior_survival(ages).numpy(), append=0)
+            grid, mass = self._history.grid.numpy(), -np.diff(self._history.by_age(ages).numpy(), append=0)
             step = np.searchsorted(grid, examples.rul[censored]).clip(max=GRID - 1)
             beyond, total = (each[:, ::-1].cumsum(1)[:, ::-1][which, step] for each in (mass, mass * np.sqrt(grid)))
             target[censored], weight[censored] = (
@@ -89,13 +101,14 @@ class Forest(HistoryLearner):
             node[moving] = child[at, (features[fold[which], row[which], feature[at]] > threshold[at]).astype(int)]
         return node
 
-    def _survival(self, features: np.ndarray, prior: Tensor, share: Floats) -> Tensor:
+    def _survival(self, view: View, prior: Tensor, share: Floats) -> Tensor:
         size, outcome = self._learned["size"].numpy(), self._learned["outcome"].numpy()
         fold, row = np.nonzero(share)
-        node = self._leaves(features, fold, row)
+        node = self._leaves(view.features, fold, row)
         weight, trees = share[fold, row, None] / size[node], node.shape[1]
         leaves = csr_array((weight.ravel() / trees, (row.repeat(trees), node.ravel())), (len(prior), len(size)))
-        members = csr_array((np.ones(len(outcome)), outcome, np.append(0, size.cumsum())), (len(size), 2 * GRID))
+        members = csr_array((np.ones(len(outcome)), outcome.copy(), np.append(0, size.cumsum())), (len(size), 2 * GRID))
+        members.sum_duplicates()
         failures, censored = torch.from_numpy((leaves @ members).toarray()).split(GRID, 1)
         at_risk = (failures + censored).flip(1).cumsum(1).flip(1) - censored / 2
         prior_hazard = 1 - prior[:, 1:] / prior[:, :-1].clamp_min(1e-300)

@@ -11,7 +11,7 @@ from torchprog.calibration.heldout import Curve
 from torchprog.calibration.lives import dated, lifetimes_of
 from torchprog.data.fleet import Fleet
 from torchprog.errors import DataError
-from torchprog.models.stack.folded import Folded, horizon_grid
+from torchprog.models.stack.folded import Folded, horizon_grid, usable_rows
 from torchprog.preparation.summaries import alarm_recency, recent_changes
 from torchprog.survival.boosting import Trees, fit_trees
 from torchprog.survival.lifetimes import Lifetimes
@@ -46,7 +46,7 @@ class Hazard(Folded):
         # The ages from which a failure falls into a step span the step's width, so each failure then counts once.
         weight = time[:, None] / np.minimum(np.diff(edges), np.average(fleet.age - fleet.entry, weights=fleet.weight))
         events, expected = weight * failing, weight * reached.diff().numpy()
-        usable = self._usable_rows(fleet, index)
+        usable = usable_rows(fleet, index, self.seed)
         self._trees = fit_trees(_features(fleet, index, age), events, expected, usable, self.seed, _kinds(fleet))
         self._edges, self._grid = torch.from_numpy(edges), horizon_grid(2 * shortest, 2.5 * fleet.age.max())
 

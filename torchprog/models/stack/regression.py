@@ -10,8 +10,10 @@ from torch import Tensor
 from torchprog.arrays import Floats, Integers
 from torchprog.calibration.heldout import Curve
 from torchprog.data.fleet import Fleet
-from torchprog.models.stack.folded import Folded, horizon_grid
-from torchprog.models.stack.learner import Examples, HistoryLearner
+from torchprog.models.stack.examples import Examples
+from torchprog.models.stack.folded import Folded, horizon_grid, usable_rows
+from torchprog.models.stack.history import View
+from torchprog.models.stack.learner import HistoryLearner
 from torchprog.preparation.summaries import LIMIT_FEATURES
 from torchprog.survival.accelerated import Outcomes, fit_accelerated, log_survival, parameters
 
@@ -34,15 +36,9 @@ class Regression(HistoryLearner):
         seed: Makes the fit repeatable.
     """
 
-    def _features(self, summaries: Floats, others: Floats) -> np.ndarray:
-        new, level, slope = np.split(summaries, [1, 7], 1)
-        own = np.hstack([level[:, 5:], level[:, 4:5] - new, slope[:, :1], slope[:, 3:4]]).reshape(len(others), -1)
-        features = np.hstack([others[:, :1], np.log(others[:, :1] + 0.05), others[:, 2:], own])
-        return np.round(features[None] * 2**16) / 2**16
-
-    def _fit_folds(self, examples: Examples) -> dict[str, Tensor]:
+    def _fit_folds(self, examples: Examples, trainer: "L.Trainer | None") -> dict[str, Tensor]:
         rows = _resampled(examples.current, self.seed)
-        features, limits = torch.from_numpy(examples.features[0, rows]), len(self.schema.limits)
+        features, limits = torch.from_numpy(_features(examples.view, rows)), len(self.schema.limits)
         scaling = {"mean": features.mean(0), "scale": features.std(0, correction=0) + 1e-3}
         x, offset = _design(features, scaling), _OFFSETS[bool(limits)]
         low, high = x.new_tensor(examples.bounds[rows] + offset).log().T
@@ -69,12 +65,12 @@ class Regression(HistoryLearner):
         learned = {"coefficients": found[best, :, :-1].clone(), "line": line[best], "centre": high.mean()}
         return scaling | learned | {"offset": x.new_tensor(offset)}
 
-    def _survival(self, features: np.ndarray, prior: Tensor, share: Floats) -> Tensor:
+    def _survival(self, view: View, prior: Tensor, share: Floats) -> Tensor:
         learned = self._learned
-        each = learned["coefficients"] @ _design(prior.new_tensor(features[0]), learned).T
+        each = learned["coefficients"] @ _design(prior.new_tensor(_features(view, slice(None))), learned).T
         shift, line = (prior.new_tensor(share) * each).sum(0)[:, None] - learned["centre"], learned["line"]
         location, log_scale = line[0] + line[1] * shift, line[2] + line[3] * shift.clamp(-3, 2)
-        logs = log_survival((self._grid + learned["offset"]).log(), location, log_scale)
+        logs = log_survival((self._history.grid + learned["offset"]).log(), location, log_scale)
         return (logs - logs[:, :1]).exp()
 
 
@@ -91,7 +87,7 @@ class Covariates(Folded):
         times = np.stack([fleet.entry, np.maximum(fleet.sound, fleet.entry), fleet.age]).clip(_EARLIEST)
         outcomes = Outcomes(*torch.from_numpy(np.log(times)), failed=torch.from_numpy(fleet.failed.copy()))  # type: ignore[misc]
         x = _design(torch.from_numpy(fleet.covariate_values.copy()))
-        weight, usable = x.new_tensor(fleet.weight), x.new_tensor(self._usable_rows(fleet, np.arange(len(fleet))))
+        weight, usable = map(x.new_tensor, (fleet.weight, usable_rows(fleet, np.arange(len(fleet)), self.seed)))
         # Shapes differ less readily than scales.
         ridge = x.new_tensor(_RIDGES)[:, None, None] * x.new_tensor([1, 10]).repeat_interleave(x.shape[1])
         ridge[..., 0], ridge[..., x.shape[1]] = 0.05, 1
@@ -118,6 +114,12 @@ class Covariates(Folded):
 
     def _restore(self, state: dict[str, Any]) -> None:
         self._weibull, self._coefficients, self._grid = state["weibull"], state["coefficients"], state["grid"]
+
+
+def _features(view: View, rows: Integers | slice) -> Floats:
+    (new, level, slope), others = np.split(view.summaries[rows], [1, 7], 1), view.others[rows]
+    own = np.hstack([level[:, 5:], level[:, 4:5] - new, slope[:, :1], slope[:, 3:4]]).reshape(len(others), -1)
+    return np.round(np.hstack([others[:, :1], np.log(others[:, :1] + 0.05), others[:, 2:], own]) * 2**16) / 2**16
 
 
 def _design(features: Tensor, scaling: dict[str, Tensor] | None = None) -> Tensor:

@@ -17,6 +17,8 @@ from torchprog.data.fleet import Fleet
 from torchprog.errors import DataError, DataWarning, FitError, OptionError, TorchprogWarning
 from torchprog.models.joint.model import JointModel
 from torchprog.models.lifeclock import LifeClock
+from torchprog.models.stack.examples import Groundwork
+from torchprog.models.stack.learner import HistoryLearner
 from torchprog.models.stack.members import MEMBERS, Member, SelfJudging
 from torchprog.models.stack.sketch import Sketch
 from torchprog.training.batches import sample_failures
@@ -54,6 +56,10 @@ class Trials:
 
     def run(self) -> None:
         """Judge every member that may help. The slow ones come last, when it is known what they have to beat."""
+        common: list[Groundwork] = []
+        for member in self.members.values():
+            if isinstance(member, HistoryLearner):
+                member.common = common
         whole = self.members.get("LifeClock")
         if sketch := isinstance(whole, LifeClock) and Sketch.in_place_of(whole, self.fleet):
             self.members["LifeClock"] = sketch
