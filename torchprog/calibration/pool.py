@@ -21,7 +21,7 @@ from torchprog.survival.lifetimes import survival_levels
 from torchprog.training.batches import sample_failures
 
 MOST_UNITS = 600
-_PREDICTIONS, _GRADED_PREDICTIONS = 2000, 3000
+_PREDICTIONS, _GRADED_PREDICTIONS = 1500, 3000
 _LOOKS = 3.0  # All predictions of a unit tell as much about calibration as so many independent ones.
 _SHARPNESS_SPREAD = 0.25  # Of the prior on its logarithm, overall. Stages differ by half of that.
 _RARE = 0.5  # Failures are rare where a smaller share of the units has failed.

@@ -25,6 +25,14 @@ class Bins(NamedTuple):
     weight: Tensor
     pattern: list[int]
 
+    def packed(self) -> "Bins":
+        """With the empty bins moved to the end, and those that are then empty in every unit cut off."""
+        used = self.weight.amax(-1) > 0
+        if not (used.is_cpu and len(used)) or (most := max(int(used.sum(1).max()), 1)) == BINS:
+            return self
+        kept = torch.arange(len(used))[:, None], (~used).argsort(dim=1, stable=True)[:, :most]
+        return Bins(self.times[kept], self.values[kept], self.weight[kept], self.pattern)
+
 
 def empty_patterns(values: np.ndarray) -> list[int]:
     """Number the columns of shape (readings, sensors) alike where the same cells are NaN."""

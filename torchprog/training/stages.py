@@ -24,9 +24,18 @@ Collate = Callable[[Integers], Any]
 
 
 def fit_signals(
-    parts: Any, start: Collate, collate: Collate, fleet: TrainingFleet, trainer: "L.Trainer | None", seed: int
+    parts: Any,
+    start: Collate,
+    collate: Collate,
+    fleet: TrainingFleet,
+    trainer: "L.Trainer | None",
+    seed: int,
+    slack: float = 1,
 ) -> None:
-    """Train `parts.signals` on the tensors that `collate` makes, from the moments that `start` gives of a sample."""
+    """Train `parts.signals` on the tensors that `collate` makes, from the moments that `start` gives of a sample.
+
+    `slack` multiplies the least gain for which another epoch is run.
+    """
     from torchprog.training.variational import SignalStage
 
     sample = sample_units(fleet.failed, seed, BATCH_UNITS)
@@ -34,6 +43,7 @@ def fit_signals(
         moments = start(sample)
     moments = moments._make(part * (len(fleet) / len(sample)) for part in moments)
     stage = SignalStage(parts, moments, len(fleet) * len(fleet.sensors), noisy=len(fleet) > BATCH_UNITS)
+    stage.tolerance *= slack
     _run(stage, collate, fleet, trainer, seed)
 
 

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     import lightning as L
 
 _BEYOND_CHANCE = 2.0  # Standard errors.
+_SLACK = 4.0  # Later epochs raise the bound a little, and predict no better.
 _FEW_UNITS = 200  # With more, bootstrap members differ so little that fewer will do.
 
 
@@ -134,7 +135,7 @@ class LifeClock(JointModel):
             moments = parts.signals.expect(groups(index, split), parts.signals.tables())[0]
             return moments if len(index) == len(fleet) else moments.for_each_sensor()  # The others may have gaps.
 
-        fit_signals(parts, start, groups, fleet, trainer, self.seed)
+        fit_signals(parts, start, groups, fleet, trainer, self.seed, _SLACK)
 
     @one_thread()
     def _predicts_better(self, found: Assignment, plain: Assignment) -> bool:

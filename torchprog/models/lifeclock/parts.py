@@ -101,7 +101,7 @@ class LifeClockParts(Parts):
 
     def _candidates(self, fleet: Fleet) -> Callable[[Tensor], Candidates]:
         """The statistics of units after their intake, as a function of lifetimes of shape (units, candidates)."""
-        return partial(self.signals.candidates, self._bins(fleet), wander=self.intake.wander)
+        return partial(self.signals.candidates, self._bins(fleet).packed(), wander=self.intake.wander)
 
     def exposure(self, fleet: Fleet, evidence: Tensor) -> Exposure:
         ages, outcomes = self.records(fleet)
@@ -139,8 +139,8 @@ class LifeClockParts(Parts):
         runs, kind = [(np.arange(len(fleet)), whole)], has_gaps(fleet) & self.span.is_cpu
         if len(fleet):
             kind = np.unique(kind if members is None else np.c_[members, kind], return_inverse=True, axis=0)[1]
-            runs = []
-            for own in (np.flatnonzero(kind == k) for k in range(kind.max() + 1)):
+            runs, order = [], np.argsort(-fleet.lengths, kind="stable")  # Short records together need fewer bins.
+            for own in (order[kind[order] == k] for k in range(kind.max() + 1)):
                 asked = whole if members is None else whole.among(np.flatnonzero(members[own[0]]).tolist())
                 runs += [(own[piece], asked) for piece in pieces(len(own), _PIECE if self.span.is_cpu else len(own))]
         parts = in_parallel(lambda run: read(self._evidence(fleet.select(run[0]), seed, run[1])), runs)

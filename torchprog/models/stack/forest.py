@@ -17,7 +17,7 @@ from torchprog.models.stack.learner import HistoryLearner
 if TYPE_CHECKING:
     import lightning as L
 
-_TREES = 30  # In each fold.
+_TREES = 20  # In each fold.
 _TO_SPLIT = (2000, 0.25)  # The least number and share of its examples that set a tree's splits. All fill its leaves.
 _PRIOR_SHARE = 0.002  # Of the weight at risk, given to the hazard from age alone, which carries on where examples end.
 _LEAF = (8, 25)  # Examples of average weight in a leaf: one in 250, or a third of a unit's, within these bounds.
