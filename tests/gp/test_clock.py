@@ -6,6 +6,7 @@ from torch.distributions import MultivariateNormal
 
 from torchprog.gp.bins import BINS, MEMORY, bin_readings, empty_patterns
 from torchprog.gp.clock import ClockSignals, Moments
+from torchprog.gp.clock_curves import solve_curves
 from torchprog.gp.clock_likelihood import LifetimeLikelihood
 
 ONE = torch.ones((), dtype=torch.float64)
@@ -66,6 +67,34 @@ def test_the_m_step_is_dense_regression_and_has_the_marginal_likelihoods_gradien
     torch.testing.assert_close(signals.coefficients.flatten(), expected)
     dense = MultivariateNormal(0 * y.flatten(), covariance).log_prob(y.flatten())
     torch.testing.assert_close(*(torch.autograd.grad(each, list(signals.parameters())) for each in (surrogate, dense)))
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_repeated_m_steps_reach_the_joint_regression_where_the_curves_regressors_are_correlated(shared):
+    torch.manual_seed(0)
+    sensors, curves, functions = 2, 3, 4
+    design = torch.randn(1 if shared else sensors, 60, curves * functions, dtype=torch.float64)
+    design += design.roll(functions, -1) / 2
+    projection, noise = design.mT @ torch.randn(sensors, 60, 1, dtype=torch.float64), ONE.new_tensor([0.3, 2])
+    prior, mean = 4 * torch.eye(functions).to(ONE).expand(sensors, curves, -1, -1), ONE.new_zeros(1, 1, 2, 3, 4)
+    for _ in range(25):
+        mean = solve_curves((design.mT @ design)[None, None], projection.view_as(mean), noise[None], prior, mean).mean
+    ridge = 4 * noise[:, None, None] * torch.eye(curves * functions)
+    torch.testing.assert_close(mean.flatten(), torch.linalg.solve(design.mT @ design + ridge, projection).flatten())
+
+
+@pytest.mark.parametrize("wander", [0, 2.5])
+def test_leaving_out_empty_bins_and_other_members_changes_no_likelihood(wander):
+    torch.manual_seed(0)
+    signals, owner = ClockSignals(3, 2, 2, 2, 2, 6, ONE), torch.tensor([0] * 9 + [2] * 4)
+    signals.noise.uniform_(0.1, 1)
+    times, values = torch.rand(13, dtype=torch.float64), torch.randn(13, 2, dtype=torch.float64)
+    values[3, 0] = torch.nan
+    bins, life = bin_readings(3, owner, times, values, [0, 1], 1e9 * ONE), 1 + torch.rand(3, 5, dtype=torch.float64)
+    assert bins.packed().times.shape[1] <= 9
+    whole = LifetimeLikelihood.of(signals)
+    brief = whole.among([0, 2])(signals.candidates(bins.packed(), life, wander))
+    torch.testing.assert_close(brief, whole(signals.candidates(bins, life, wander))[:, [0, 2]])
 
 
 def test_sampling_faster_than_in_training_adds_no_weight():

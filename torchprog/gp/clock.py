@@ -281,7 +281,8 @@ class ClockSignals(nn.Module):
     def _solve(self, moments: Moments, prior: Tensor, members: slice) -> CurvePosterior:
         """Restandardising w moves its scale in one step, where plain EM would creep (Liu, Rubin and Wu, 1998)."""
         root, pairs = _spread(moments.second[members])[:, :, None], moments.pairs[members]
-        change = torch.linalg.solve_triangular(root, torch.eye(root.shape[-1]).to(root), upper=False)
+        identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
+        change = torch.linalg.solve_triangular(root, identity, upper=False)
         for _ in range(2):  # On both sides of these symmetric matrices.
             pairs = (pairs.flatten(2, 4) @ change[:, :, 0].mT).view(pairs.shape).mT
         gram, start = take(pairs.flatten(3), self.square), root.mT @ self.coefficients[members]

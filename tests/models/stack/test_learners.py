@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from sklearn.ensemble import ExtraTreesRegressor
+from sklearn.tree import ExtraTreeRegressor
 
 import torchprog as tp
 from torchprog.calibration.pool import held_out
@@ -11,6 +11,7 @@ from torchprog.data.hard_fleets import hard_fleet
 from torchprog.evaluation.scores import coverage, crps
 from torchprog.models.stack.forest import Forest
 from torchprog.models.stack.network import Network
+from torchprog.models.stack.regression import Regression
 
 SPLIT = hard_fleet("sparse", 100, 400, 500)
 CASE = SPLIT.at()
@@ -66,9 +67,24 @@ def test_it_predicts_the_same_alone_and_after_saving(model, tmp_path):
 
 
 def test_the_forest_walks_its_saved_trees_as_scikit_learn_does(monkeypatch):
-    calls, apply = [], ExtraTreesRegressor.apply
-    monkeypatch.setattr(ExtraTreesRegressor, "apply", lambda self, x: calls.append((x, apply(self, x))) or calls[-1][1])
+    calls, apply = [], ExtraTreeRegressor.apply
+
+    def recorded(tree, features, **options):
+        calls.append((features, apply(tree, features, **options)))
+        return calls[-1][1]
+
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")  # The trees are then grown in their order.
+    monkeypatch.setattr(ExtraTreeRegressor, "apply", recorded)
     forest = Forest().fit(SPLIT.train.select(slice(0, 10)))
-    features, leaves = calls[0]
+    features = calls[0][0]
     walked = forest._leaves(features[None], np.zeros(len(features), int), np.arange(len(features)))
-    assert np.array_equal(walked - forest._learned["root"][: leaves.shape[1]].numpy(), leaves)
+    leaves = np.column_stack([leaf for _, leaf in calls[: walked.shape[1]]])
+    assert np.array_equal(walked - forest._learned["root"][: walked.shape[1]].numpy(), leaves)
+
+
+def test_a_learner_fits_the_same_on_the_groundwork_of_another():
+    fleet, common, first, second = SPLIT.train.select(slice(0, 40)), [], Regression(), Forest()
+    first.common = second.common = common
+    first.fit(fleet), second.fit(fleet)
+    assert len(common) == 1
+    torch.testing.assert_close(second.predict(CASE.running).mean(), Forest().fit(fleet).predict(CASE.running).mean())

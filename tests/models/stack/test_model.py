@@ -67,7 +67,8 @@ def test_the_draws_behind_the_band_centre_on_the_pooled_curve(stack):
 def test_the_forecast_passes_through_the_latest_readings_in_their_own_units(stack):
     running = CASE.running.select(CASE.running.lengths > 20).select(slice(0, 30))
     latest = np.mean([running.values[running.offsets[1:] - k] for k in range(1, 6)], 0)
-    assert np.abs(stack.predict(running).forecast([-4]).mean[:, 0].numpy() - latest).mean() < 0.07
+    error = np.abs(stack.predict(running).forecast([-4]).mean[:, 0].numpy() - latest).mean()
+    assert error < 0.7 * np.abs(latest - latest.mean(0)).mean()  # What the intake takes for wander is left over.
 
 
 def test_members_of_no_weight_are_not_kept_and_a_reloaded_stack_is_the_same(stack, tmp_path):
