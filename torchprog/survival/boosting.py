@@ -19,7 +19,7 @@ _MOST_TREES = 100
 _PATIENCE = 10
 _RATE = 0.2
 _PRIOR_EVENTS = 3.0  # Imagined in each leaf, as many seen as expected.
-_LEAST_GAIN = 1.0  # Of a split, in log likelihood.
+_LEAST_GAIN = 0.2  # Of a split, in log likelihood. It is low: a weak split may open the way to a strong one.
 _LEAST_TRIED = 14  # Of the features, for each tree. Where there are many, a third are tried.
 
 Rows = tuple[np.ndarray, Floats, Floats]  # Their levels, their events and the expected ones.
@@ -91,7 +91,7 @@ def fit_trees(x: Floats, events: Floats, expected: Floats, usable: Mask, seed: i
     ):
         draws = []
         for _ in folds:
-            band = np.exp(-0.5 * (steps - random.uniform(-1, len(steps) - 1)) ** 2 / 2**2)
+            band = np.exp(-0.5 * (steps - random.uniform(-1, len(steps) - 1)) ** 2)
             band, chosen = band / band.sum(), random.permutation(len(levels))[:tried]
             if by_kind := bool(kinds and not len(grown) % 2):
                 chosen = np.append(random.choice(kinds), chosen)

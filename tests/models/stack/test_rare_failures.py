@@ -1,5 +1,7 @@
 """Fleets in which few units are at risk at a time: parts with alarms, counters, and failures that are pure chance."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -81,6 +83,30 @@ def test_the_hazard_recovers_the_risk_with_and_without_a_counted_fault():
     risk = 1 - model.predict(test.select(alive).at(200)).survival([20])[:, 0].numpy()
     assert risk[onset[alive] <= 200].mean() == pytest.approx(-np.expm1(-20 * 50 / 4000), rel=0.25)
     assert risk[onset[alive] > 200].mean() == pytest.approx(20 / 4000, rel=0.4)
+
+
+def vintages(units, seed):
+    """Watched from one day on, for 600 hours. Those that were then 200 to 300 hours old fail at 8 times the rate."""
+    random = np.random.default_rng(seed)
+    entry = random.uniform(1, 500, units)
+    left = random.exponential(np.where((entry > 200) & (entry < 300), 500, 4000))
+    unit, step = np.nonzero(np.arange(0, 600, 50) < left[:, None])
+    readings = pd.DataFrame({"unit": unit, "time": entry[unit] + 50 * step, "heat": random.normal(size=len(unit))})
+    events = {"unit": range(units), "time": entry + left.clip(max=600), "failed": left < 600, "entry": entry}
+    return tp.Fleet.from_frames(readings, pd.DataFrame(events))
+
+
+def test_the_hazard_finds_a_bad_vintage_by_its_entry_or_else_by_its_first_reading():
+    model, test = Hazard().fit(vintages(2000, 0)), vintages(1000, 1)
+    running = test.select(test.age > 520).at(520)
+    prognosis, bad = model.predict(running), (running.entry > 200) & (running.entry < 300)
+    risk = 1 - prognosis.survival([50])[:, 0].numpy()
+    assert risk[bad].mean() == pytest.approx(-np.expm1(-50 / 500), rel=0.3)
+    assert risk[~bad].mean() == pytest.approx(50 / 4000, rel=0.4)
+    assert model.predict(replace(running, entry=0 * running.entry)).mean().equal(prognosis.mean())
+    late = model.predict(replace(test.select(test.age > 800).at(800), entry=np.full((test.age > 800).sum(), 700.0)))
+    assert late.to_frame().caution.str.contains("begins later").all()
+    assert not prognosis.to_frame().caution.str.contains("begins later").any()
 
 
 def test_a_few_chance_failures_keep_their_rate(monkeypatch):

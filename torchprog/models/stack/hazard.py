@@ -21,10 +21,14 @@ if TYPE_CHECKING:
 
 _ROWS = (4000, 24_000)  # About so many ages are learned from: forty a failure, within these bounds.
 _MOST_STEPS = 12
+_LATER = 0.1  # A record that begins so much later than any in training draws a caution.
 
 
 class Hazard(Folded):
     """Trees that multiply the hazard of age alone, by covariates, recent changes of the sensors and recent alarms.
+
+    Where monitoring began in mid-life, the age at entry tells a unit's vintage, and the time since then tells the
+    period. The trees see both, since a fleet's hazard may differ by either.
 
     Args:
         seed: Makes the fit repeatable.
@@ -47,30 +51,42 @@ class Hazard(Folded):
         weight = time[:, None] / np.minimum(np.diff(edges), np.average(fleet.age - fleet.entry, weights=fleet.weight))
         events, expected = weight * failing, weight * reached.diff().numpy()
         usable = usable_rows(fleet, index, self.seed)
-        self._trees = fit_trees(_features(fleet, index, age), events, expected, usable, self.seed, _kinds(fleet))
+        self._last_entry = float(_entries(fleet).max()) if fleet.sensors and fleet.entry.any() else None
+        self._trees = fit_trees(self._features(fleet, index, age), events, expected, usable, self.seed, _kinds(fleet))
         self._edges, self._grid = torch.from_numpy(edges), horizon_grid(2 * shortest, 2.5 * fleet.age.max())
 
     def _predict(self, fleet: Fleet, share: Floats) -> Curve:
         grid = torch.cat([self._grid, self._edges[1:-1]]).sort().values
-        log_ratio = grid.new_tensor(self._trees.log_ratio(_features(fleet, np.arange(len(fleet)), fleet.age), share))
+        features = self._features(fleet, np.arange(len(fleet)), fleet.age)
+        log_ratio = grid.new_tensor(self._trees.log_ratio(features, share))
         ratio = log_ratio.exp()[:, torch.bucketize(grid[:-1], self._edges[1:-1], right=True)]
         spent = (ratio * self._prior.cumulative_hazard(grid.new_tensor(fleet.age)[:, None] + grid).diff()).cumsum(1)
         return grid.expand(len(fleet), -1), torch.nn.functional.pad(-spent, (1, 0)).exp()
 
+    def _features(self, fleet: Fleet, index: Integers, age: Floats) -> Floats:
+        columns = [age, _covariates(fleet)[index], recent_changes(fleet, index, age), alarm_recency(fleet, index, age)]
+        if self._last_entry is not None:
+            columns += [entry := _entries(fleet)[index], age - entry]
+        # What is unknown lies below all else, and what never came above it.
+        return np.nan_to_num(np.column_stack(columns), nan=-1e30, posinf=1e30, neginf=-1e30)
+
+    def _cautions(self, fleet: Fleet) -> list[str]:
+        latest = np.inf if self._last_entry is None else self._last_entry + _LATER
+        return np.where(_entries(fleet) > latest, "its record begins later in life than any in training", "").tolist()
+
     def _state(self) -> dict[str, Any]:
-        trees = [torch.from_numpy(each) for each in self._trees]
-        return {"trees": trees, "edges": self._edges, "grid": self._grid, "prior": self._prior._asdict()}
+        steps = {"trees": [torch.from_numpy(each) for each in self._trees], "edges": self._edges, "grid": self._grid}
+        return steps | {"prior": self._prior._asdict(), "last_entry": self._last_entry}
 
     def _restore(self, state: dict[str, Any]) -> None:
         self._trees, self._prior = Trees._make(each.numpy() for each in state["trees"]), Lifetimes(**state["prior"])
-        self._edges, self._grid = state["edges"], state["grid"]
+        self._edges, self._grid, self._last_entry = state["edges"], state["grid"], state["last_entry"]
 
 
-def _features(fleet: Fleet, index: Integers, age: Floats) -> Floats:
-    columns = [age[:, None], _covariates(fleet)[index], recent_changes(fleet, index, age)]
-    columns.append(alarm_recency(fleet, index, age))
-    # What is unknown lies below all else, and what never came above it.
-    return np.nan_to_num(np.hstack(columns), nan=-1e30, posinf=1e30, neginf=-1e30)
+def _entries(fleet: Fleet) -> Floats:
+    """The age of a unit's first reading stands in for an entry that is not given."""
+    first = np.where(fleet.lengths > 0, np.append(fleet.times, 0)[fleet.offsets[:-1]], 0)
+    return np.where(fleet.entry > 0, fleet.entry, first)
 
 
 def _kinds(fleet: Fleet) -> list[int]:
