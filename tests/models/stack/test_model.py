@@ -9,6 +9,7 @@ from torchprog.data.hard_fleets import hard_fleet
 from torchprog.errors import DataWarning, FitError, NotAvailableError, NotFittedError, OptionError
 from torchprog.evaluation.scores import coverage, crps
 from torchprog.models.stack.members import MEMBERS
+from torchprog.models.stack.network import Network
 
 SPLIT = hard_fleet("three_modes", 100, 36, 200)
 CASE = SPLIT.at()
@@ -124,3 +125,13 @@ def test_mistakes_are_the_users_to_mend_and_are_not_survived():
         tp.Stack(modes=50).fit(SMALL)
     with pytest.raises(NotFittedError):
         _ = tp.Stack().weights
+
+
+@pytest.mark.parametrize(("rivals", "thorough"), [((), False), (("LifeClock", "Forest", "Regression"), True)])
+def test_the_network_trains_longer_only_where_it_has_much_of_the_weight(monkeypatch, rivals, thorough):
+    for name in ("MFGPCox", *rivals):
+        monkeypatch.delitem(MEMBERS, name)
+    tried, fit = [], Network._fit
+    monkeypatch.setattr(Network, "_fit", lambda self, *given: tried.append(self.thorough) or fit(self, *given))
+    tp.Stack(modes=1).fit(hard_fleet("sparse", 100, 60, 1).train)
+    assert tried == [False, True][: 1 + thorough]

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 
 _BEYOND_CHANCE = 2.0  # Standard errors.
 _SLACK = 4.0  # Later epochs raise the bound a little, and predict no better.
-_FEW_UNITS = 200  # With more, bootstrap members differ so little that fewer will do.
+_FEW_UNITS = 350  # With more, bootstrap members differ so little that fewer will do.
 
 
 @dataclass(kw_only=True, eq=False)
@@ -50,7 +50,7 @@ class LifeClock(JointModel):
         rank: The number of ways in which a unit's curves may differ from its mode's.
         functions: The number of B-splines in a curve.
         variants: The number of sets of curves in each mode. By default two, and one where a mode has few failures.
-        members: The size of the bootstrap ensemble. By default nine, six above 200 units, and three above 512.
+        members: The size of the bootstrap ensemble. By default nine, six above 350 units, and three above 512.
 
     Attributes:
         calibration: After a fit, how it did on held-out training units.
@@ -102,8 +102,8 @@ class LifeClock(JointModel):
         shape = members, len(self.mode_labels), variants, len(intake.sensors), self.rank, self.functions
         with isolated(self.seed):
             signals = ClockSignals(*shape, heads.cox.origin)
-        sizes = {"surprise": SURPRISE, "candidates": (24, 24)} | self._sizes  # Formats 1 and 2 have neither.
-        return LifeClockParts(signals, heads, intake, sizes["surprise"], sizes["candidates"])
+        surprise, candidates = self._sizes.get("surprise", SURPRISE), self._sizes.get("candidates", (24, 24))
+        return LifeClockParts(signals, heads, intake, surprise, candidates)  # Formats 1 and 2 hold neither.
 
     def _train(
         self, fleet: TrainingFleet, guess: Tensor, trainer: "L.Trainer | None", earlier: LifeClockParts | None

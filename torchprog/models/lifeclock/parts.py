@@ -136,9 +136,9 @@ class LifeClockParts(Parts):
         `members`, of shape (units, members), asks only some of them, equally many for each unit.
         """
         fleet, whole = self.intake.apply(fleet), self._likelihood
-        runs, kind = [(np.arange(len(fleet)), whole)], has_gaps(fleet) & self.span.is_cpu
+        runs, gaps = [(np.arange(len(fleet)), whole)], has_gaps(fleet) & self.span.is_cpu
         if len(fleet):
-            kind = np.unique(kind if members is None else np.c_[members, kind], return_inverse=True, axis=0)[1]
+            kind = np.unique(gaps if members is None else np.c_[members, gaps], return_inverse=True, axis=0)[1]
             runs, order = [], np.argsort(-fleet.lengths, kind="stable")  # Short records together need fewer bins.
             for own in (order[kind[order] == k] for k in range(kind.max() + 1)):
                 asked = whole if members is None else whole.among(np.flatnonzero(members[own[0]]).tolist())

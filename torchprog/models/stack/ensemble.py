@@ -16,6 +16,7 @@ from torchprog.training.loop import TrainingModule
 _WIDTH = 32
 _BATCH = 128
 _STEPS = (150, 250)  # One for every sixteen examples, within these bounds.
+_THOROUGH = 2.4  # Times as many.
 _EPOCH = 50  # Steps.
 _PEAK_RATE = 0.025
 _BETAS = (0.85, 0.95)  # With a longer memory, a network may diverge at the peak.
@@ -33,12 +34,13 @@ class EnsembleTraining(TrainingModule):
         inputs: Shape (folds, rows, features).
         examples: Their outcomes.
         seed: Of the weights and the batches.
+        thorough: That of `Network`.
     """
 
     title = "Network"
     resumable = True
 
-    def __init__(self, inputs: Tensor, examples: Examples, seed: int) -> None:
+    def __init__(self, inputs: Tensor, examples: Examples, seed: int, thorough: bool) -> None:
         super().__init__()
         random = torch.Generator().manual_seed(seed)
         fold = torch.arange(len(inputs)).repeat_interleave(len(_SPARSITIES))
@@ -47,7 +49,8 @@ class EnsembleTraining(TrainingModule):
             draw = torch.randn(len(fold), *sizes[k : k + 2], generator=random, dtype=inputs.dtype)
             self.weights[f"weight{k}"] = gain / math.sqrt(sizes[k]) * draw
             self.weights[f"bias{k}"] = inputs.new_zeros(len(fold), 1, sizes[k + 1])
-        self.steps, self.units = int(np.clip(len(examples.rul) // 16, *_STEPS)), len(np.unique(examples.unit))
+        self.steps = round(np.clip(len(examples.rul) // 16, *_STEPS) * (_THOROUGH if thorough else 1))
+        self.units = len(np.unique(examples.unit))
         usable = [torch.from_numpy(np.flatnonzero(examples.usable[k])) for k in fold]
         rows = torch.stack([own[torch.randint(len(own), (self.steps * _BATCH,), generator=random)] for own in usable])
         outcomes = inputs.new_tensor(np.column_stack([examples.bounds, examples.failed]))

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from torchprog.arrays import Floats, Integers
-from torchprog.cores import in_parallel
+from torchprog.cores import in_parallel, pieces
 from torchprog.models.stack.examples import Examples
 from torchprog.models.stack.folded import FOLDS, GRID
 from torchprog.models.stack.history import View
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _TREES = 20  # In each fold.
 _TO_SPLIT = (2000, 0.25)  # The least number and share of its examples that set a tree's splits. All fill its leaves.
+_PIECE = 1280  # Rows that one core walks at a time.
 _PRIOR_SHARE = 0.002  # Of the weight at risk, given to the hazard from age alone, which carries on where examples end.
 _LEAF = (8, 25)  # Examples of average weight in a leaf: one in 250, or a third of a unit's, within these bounds.
 
@@ -95,11 +96,19 @@ class Forest(HistoryLearner):
         root, feature, threshold, child = (
             self._learned[key].numpy() for key in ("root", "feature", "threshold", "child")
         )
-        node = root.reshape(FOLDS, -1)[fold]
-        while len((moving := np.nonzero(child[node, 0] != node))[0]):
-            at, which = node[moving], moving[0]
-            node[moving] = child[at, (features[fold[which], row[which], feature[at]] > threshold[at]).astype(int)]
-        return node
+        starts = (fold * features.shape[1] + row) * features.shape[2]
+
+        def walk(rows: slice) -> Integers:
+            node = root.reshape(FOLDS, -1)[fold[rows]].astype(np.intp)
+            flat, moving, first = node.ravel(), np.arange(node.size), starts[rows].repeat(node.shape[1])
+            while len(moving):
+                at = flat[moving]
+                right = features.take(first[moving] + feature.take(at)) > threshold.take(at)
+                flat[moving] = after = child.take(2 * at + right)
+                moving = moving[after != at]
+            return node
+
+        return np.concatenate(in_parallel(walk, pieces(len(row), _PIECE)))
 
     def _survival(self, view: View, prior: Tensor, share: Floats) -> Tensor:
         size, outcome = self._learned["size"].numpy(), self._learned["outcome"].numpy()
@@ -107,9 +116,9 @@ class Forest(HistoryLearner):
         node = self._leaves(view.features, fold, row)
         weight, trees = share[fold, row, None] / size[node], node.shape[1]
         leaves = csr_array((weight.ravel() / trees, (row.repeat(trees), node.ravel())), (len(prior), len(size)))
-        members = csr_array((np.ones(len(outcome)), outcome.copy(), np.append(0, size.cumsum())), (len(size), 2 * GRID))
-        members.sum_duplicates()
-        failures, censored = torch.from_numpy((leaves @ members).toarray()).split(GRID, 1)
+        members = csr_array((np.ones(len(outcome)), outcome, np.append(0, size.cumsum())), (len(size), 2 * GRID))
+        counts = in_parallel(lambda rows: (leaves[rows] @ members).toarray(), pieces(len(prior), _PIECE // FOLDS))
+        failures, censored = torch.from_numpy(np.concatenate(counts)).split(GRID, 1)
         at_risk = (failures + censored).flip(1).cumsum(1).flip(1) - censored / 2
         prior_hazard = 1 - prior[:, 1:] / prior[:, :-1].clamp_min(1e-300)
         hazard = (failures[:, 1:] + _PRIOR_SHARE * prior_hazard) / (at_risk[:, 1:] + _PRIOR_SHARE)

@@ -128,6 +128,8 @@ class Stack(Model):
             if slight := [name for name in names if MEMBERS[name].costly and 0 < shares[name] < _WORTH_ITS_TIME]:
                 trials.drop(slight[0])
                 continue
+            if trials.refined(shares):
+                continue
             used = [k for k in range(len(names)) if k == pool.leader or pool.weights[:, k].any()]
             self._pool, self._pooled = pool.keeping(used), [names[k] for k in used]
             self.guide = self._choose_guide(fleet, trials)

@@ -1,5 +1,6 @@
 """An ensemble of small networks that predict the distribution of remaining life from the history's features."""
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import torch
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     import lightning as L
 
 
+@dataclass(kw_only=True, eq=False)
 class Network(HistoryLearner):
     """Networks with two hidden layers, trained on the censored likelihood of a log-logistic remaining life.
 
@@ -24,7 +26,10 @@ class Network(HistoryLearner):
 
     Args:
         seed: Makes the fit repeatable.
+        thorough: Train longer, which pays where the networks are among the best members.
     """
+
+    thorough: bool = False
 
     def _fit_folds(self, examples: Examples, trainer: "L.Trainer | None") -> dict[str, Tensor]:
         from torchprog.models.stack.ensemble import EnsembleTraining
@@ -34,7 +39,7 @@ class Network(HistoryLearner):
             features = torch.from_numpy(examples.view.features)
             scale = features.std(1, keepdim=True, correction=0) + 1e-3
             scaling = {"mean": features.mean(1, keepdim=True), "scale": scale}
-            module = EnsembleTraining(_inputs(features, scaling), examples, self.seed)
+            module = EnsembleTraining(_inputs(features, scaling), examples, self.seed, self.thorough)
             train(module, trainer)
         return scaling | {name: weight.detach().cpu() for name, weight in module.weights.items()}
 

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from torchprog.models.lifeclock import LifeClock
 from torchprog.models.stack.examples import Groundwork
 from torchprog.models.stack.learner import HistoryLearner
 from torchprog.models.stack.members import MEMBERS, Member, SelfJudging
+from torchprog.models.stack.network import Network
 from torchprog.models.stack.sketch import Sketch
 from torchprog.training.batches import sample_failures
 
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 _BREAKDOWNS = (FitError, DataError, torch.linalg.LinAlgError, np.linalg.LinAlgError)
 _AHEAD, _BEYOND_CHANCE = 0.05, 2.0  # A plain lead is this fraction of the CRPS, and so many standard errors.
 _FOR_FOREST = 80  # With fewer failures, even a wrong model can beat the forest plainly.
+_WORTH_MORE = 0.25  # A Network of this weight is trained again, for longer.
 _MARGIN = 0.1  # A member whose CRPS is higher than the best one's by this fraction adds next to nothing to it.
 
 
@@ -42,6 +44,7 @@ class Trials:
         curves: Of each member that is still in the running.
         scores: The CRPS of each of those, shape (predictions,).
         notes: The warnings of each member that has been fitted to the whole fleet, to pass on if it is used.
+        common: What the learners share.
     """
 
     fleet: Fleet
@@ -53,13 +56,13 @@ class Trials:
     curves: dict[str, Curve] = field(default_factory=dict)
     scores: dict[str, Floats] = field(default_factory=dict)
     notes: dict[str, list[Warning]] = field(default_factory=dict)
+    common: list[Groundwork] = field(default_factory=list)
 
     def run(self) -> None:
         """Judge every member that may help. The slow ones come last, when it is known what they have to beat."""
-        common: list[Groundwork] = []
         for member in self.members.values():
             if isinstance(member, HistoryLearner):
-                member.common = common
+                member.common = self.common
         whole = self.members.get("LifeClock")
         if sketch := isinstance(whole, LifeClock) and Sketch.in_place_of(whole, self.fleet):
             self.members["LifeClock"] = sketch
@@ -69,13 +72,26 @@ class Trials:
         if sketch and whole:
             if self._agreed(self._plainly_behind("LifeClock")):
                 return  # The sensors follow no smooth curves. The sketch stays, to forecast them.
-            self.members["LifeClock"] = whole
-            self.notes.pop("LifeClock", None)
-            self._judge("LifeClock")
+            self._replace("LifeClock", whole)
         # Where failure comes at a set point of the curves, there is nothing for a model of random failures to add.
         if not self._agreed(self._plainly_ahead("LifeClock", of="Forest")):
             for name in costly:
                 self._judge(name)
+
+    def refined(self, shares: dict[str, float]) -> bool:
+        """Give a full fit to a member that has earned it by its share of the pool. False if there is none."""
+        brief = self.members.get("Network")
+        if not isinstance(brief, Network) or brief.thorough or not self._agreed(shares.get("Network", 0) > _WORTH_MORE):
+            return False
+        network = replace(brief, thorough=True)
+        network.common = self.common
+        self._replace("Network", network)
+        return True
+
+    def _replace(self, name: str, member: Member) -> None:
+        self.members[name] = member
+        self.notes.pop(name, None)
+        self._judge(name)
 
     def drop(self, name: str) -> None:
         self.curves.pop(name, None)
