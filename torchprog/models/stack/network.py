@@ -32,14 +32,15 @@ class Network(HistoryLearner):
     thorough: bool = False
 
     def _fit_folds(self, examples: Examples, trainer: "L.Trainer | None") -> dict[str, Tensor]:
-        from torchprog.models.stack.ensemble import EnsembleTraining
+        from torchprog.models.stack.ensemble import BRIEF, THOROUGH, EnsembleTraining
         from torchprog.training.loop import train
 
         with one_thread():  # Sums in single precision would depend on the number of threads.
             features = torch.from_numpy(examples.view.features)
             scale = features.std(1, keepdim=True, correction=0) + 1e-3
             scaling = {"mean": features.mean(1, keepdim=True), "scale": scale}
-            module = EnsembleTraining(_inputs(features, scaling), examples, self.seed, self.thorough)
+            schedule = THOROUGH if self.thorough else BRIEF
+            module = EnsembleTraining(_inputs(features, scaling), examples, self.seed, schedule)
             train(module, trainer)
         return scaling | {name: weight.detach().cpu() for name, weight in module.weights.items()}
 
