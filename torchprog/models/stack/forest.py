@@ -57,7 +57,7 @@ class Forest(HistoryLearner):
         parts: dict[str, list] = {name: [] for name in ("root", "feature", "threshold", "child", "size", "outcome")}
         first = 0
         for nodes, rows, leaf in in_parallel(grow, range(FOLDS * _TREES)):
-            # A leaf is its own child, so that all units can take the same number of steps.
+            # A leaf is its own child, which is how a walk knows that it has ended.
             child = np.column_stack([nodes.children_left, nodes.children_right])
             parts["child"].append(first + np.where(child < 0, np.arange(len(child))[:, None], child))
             parts["root"].append([first])

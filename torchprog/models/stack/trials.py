@@ -60,9 +60,6 @@ class Trials:
 
     def run(self) -> None:
         """Judge every member that may help. The slow ones come last, when it is known what they have to beat."""
-        for member in self.members.values():
-            if isinstance(member, HistoryLearner):
-                member.common = self.common
         whole = self.members.get("LifeClock")
         if sketch := isinstance(whole, LifeClock) and Sketch.in_place_of(whole, self.fleet):
             self.members["LifeClock"] = sketch
@@ -83,9 +80,7 @@ class Trials:
         brief = self.members.get("Network")
         if not isinstance(brief, Network) or brief.thorough or not self._agreed(shares.get("Network", 0) > _WORTH_MORE):
             return False
-        network = replace(brief, thorough=True)
-        network.common = self.common
-        self._replace("Network", network)
+        self._replace("Network", replace(brief, thorough=True))
         return True
 
     def _replace(self, name: str, member: Member) -> None:
@@ -136,6 +131,8 @@ class Trials:
     def fit(self, name: str) -> bool:
         """Fit a member to the whole fleet, unless that is done. False if it broke down, and is out."""
         if name not in self.notes:
+            if isinstance(self.members[name], HistoryLearner):
+                self.members[name].common = self.common
             with self._surviving(name):
                 with warnings.catch_warnings(record=True, action="always") as caught:
                     self.members[name].fit(self.fleet, self.trainer)
