@@ -65,11 +65,22 @@ def test_the_draws_behind_the_band_centre_on_the_pooled_curve(stack):
     torch.testing.assert_close(mean, mean.new_tensor([0.8, 0.5, 0.2]).expand_as(mean), atol=0.08, rtol=0)
 
 
-def test_the_forecast_passes_through_the_latest_readings_in_their_own_units(stack):
+def forecast_error(stack):
+    """The mean distance of the latest readings from the forecast of them, and from their mean over the units."""
     running = CASE.running.select(CASE.running.lengths > 20).select(slice(0, 30))
     latest = np.mean([running.values[running.offsets[1:] - k] for k in range(1, 6)], 0)
     error = np.abs(stack.predict(running).forecast([-4]).mean[:, 0].numpy() - latest).mean()
-    assert error < 0.7 * np.abs(latest - latest.mean(0)).mean()  # What the intake takes for wander is left over.
+    return error, np.abs(latest - latest.mean(0)).mean()
+
+
+def test_the_forecast_passes_through_the_latest_readings_in_their_own_units(monkeypatch):
+    monkeypatch.setattr("torchprog.models.lifeclock.intake._WANDERS", (1.0,))  # A forecast leaves the wander out.
+    assert forecast_error(tp.Stack(modes=3).fit(SPLIT.train))[0] < 0.07
+
+
+def test_the_forecast_follows_the_unit_whatever_is_taken_for_wander(stack):
+    error, spread = forecast_error(stack)
+    assert error < 0.7 * spread
 
 
 def test_members_of_no_weight_are_not_kept_and_a_reloaded_stack_is_the_same(stack, tmp_path):
